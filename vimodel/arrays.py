@@ -10,22 +10,50 @@ Floats = NDArray[Any]
 Ints = NDArray[Any]
 Mask = NDArray[np.bool_]
 
+# Up to this many entries, looking for a shortcut takes longer than the work that it saves.
+FEW = 1000
+
 
 def span(start: int, count: int) -> Ints:
     """``count`` consecutive indices. They are 32 bits wide, since big models are mostly indices."""
     return np.arange(start, start + count, dtype=np.int32)
 
 
-def runs(first: Ints, count: Ints) -> tuple[Ints, Ints]:
-    """Concatenate the ranges ``first[i] : first[i] + count[i]``: each one's i, and the indices."""
-    which = span(0, len(count)).repeat(count)
-    return which, np.arange(len(which)) + (first - count.cumsum() + count).repeat(count)
+def runs(first: Ints, count: Ints) -> Ints:
+    """The ranges ``first[i] : first[i] + count[i]``, one after another."""
+    indices = (first - count.cumsum() + count).repeat(count)
+    indices += np.arange(len(indices))
+    return indices
+
+
+def sliced(indices: Ints) -> Ints | slice:
+    """A slice in place of many consecutive indices, which reads and writes several times faster."""
+    count = len(indices)
+    if count > FEW and indices[-1] - indices[0] == count - 1 and (indices[1:] > indices[:-1]).all():
+        return slice(int(indices[0]), int(indices[0]) + count)
+    return indices
+
+
+def where(mask: Mask) -> Ints | slice:
+    """The positions at which a mask is true."""
+    return slice(None) if len(mask) > FEW and mask.all() else np.flatnonzero(mask)
+
+
+def starts_of(rows: Ints, count: int) -> Ints:
+    """Where each of ``count`` rows begins among entries sorted by row, and where the last ends."""
+    if 16 * count < len(rows):
+        return rows.searchsorted(span(0, count + 1)).astype(np.int32)
+    starts = np.zeros(count + 1, dtype=np.int32)
+    np.cumsum(np.bincount(rows, minlength=count), out=starts[1:])
+    return starts
 
 
 def group(major: Ints, minor: Ints) -> tuple[Ints | slice, Mask]:
     """The order that sorts the pairs, and which of the sorted pairs open a run of equal ones."""
     opens = np.ones(len(major), dtype=bool)
-    key = (major.astype(np.int64) << 32) | minor
+    key = major.astype(np.int64)
+    key <<= 32
+    key |= minor
     if len(key) < 2 or (key[1:] > key[:-1]).all():
         return slice(None), opens
     order = key.argsort(kind="stable")

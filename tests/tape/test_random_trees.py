@@ -9,6 +9,8 @@ import vimodel as vm
 from tests.compile.derivatives import conditions_of, cvxpy_value, differences, without_hubs
 from vimodel.compile.instance import Instance
 
+pytestmark = pytest.mark.usefixtures("at_both_grains")
+
 # All are smooth everywhere, and of moderate size on moderate arguments.
 UNARY = [
     lambda a: -a,

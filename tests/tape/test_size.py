@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import vimodel as vm
 from tests.compile.derivatives import conditions_of
-from vimodel.tape import derivatives
+from vimodel.tape import budget
 
 
 @pytest.fixture(autouse=True)
@@ -139,7 +139,7 @@ def test_a_quadratic_number_of_pairs_is_refused_with_a_cure():
 
 
 def test_the_cure_is_within_the_budget(monkeypatch):
-    monkeypatch.setattr(derivatives, "ENTRY_BUDGET", 20_000)
+    monkeypatch.setattr(budget, "ENTRY_BUDGET", 20_000)
     with pytest.raises(vm.ModelError, match="limit is 20,000"):
         shares(200).solve()
     cured = family(200, lambda q, total, cost: q - cp.sum_squares(q) / total**2)

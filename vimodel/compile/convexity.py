@@ -15,7 +15,8 @@ from vimodel.compile.formulation import Cache
 from vimodel.compile.instance import Instance
 from vimodel.complementarity.blocks import Blocks
 from vimodel.tape.analysis import curvature, degrees, polarity, ranges
-from vimodel.tape.derivatives import Jacobian, TooLarge, forward, gradient
+from vimodel.tape.budget import TooLarge
+from vimodel.tape.derivatives import Jacobian, forward, gradient
 from vimodel.tape.deviation import NOBODY
 from vimodel.tape.functions import ABS, MAX, MUL
 from vimodel.tape.graph import Graph, Tape, joined

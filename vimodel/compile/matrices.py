@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from vimodel.arrays import Floats, Ints, span
 from vimodel.complementarity.cones import triangle
-from vimodel.tape.derivatives import within_budget
+from vimodel.tape.budget import within_budget
 from vimodel.tape.functions import LOG, MUL, POWER, SQUARE, Function
 from vimodel.tape.graph import Graph
 

@@ -19,9 +19,10 @@ def degrees(tape: Tape, wrt: Ints) -> Ints:
     degree = np.zeros(tape.size, dtype=np.int8)
     degree[wrt] = 1
     for op in tape.ops:
-        own, below = degree[written(op)], degree[op.args]
+        own, below = degree[written(op)], degree.take(op.args)
         if isinstance(op, Linear):
-            np.maximum.at(own, op.rows, below)
+            for level in range(1, below.max(initial=0) + 1):
+                own[op.rows[below == level].astype(np.intp)] = level
         elif op.function is MUL or op.function is SQUARE:
             own[:] = np.minimum(below[0] + below[-1], BEYOND_QUADRATIC)
         else:
@@ -37,7 +38,8 @@ def ranges(tape: Tape, **inputs: Interval | Floats) -> Interval:
         ends = given if isinstance(given, tuple) else (given, given)
         low[tape.inputs[name]], high[tape.inputs[name]] = ends
     for op in tape.ops:
-        a, b = low[op.args], high[op.args]
+        args = op.args.astype(np.intp)
+        a, b = low.take(args), high.take(args)
         if isinstance(op, Linear):
             a, b = a * op.coefs, b * op.coefs
             ends = intervals.widened(

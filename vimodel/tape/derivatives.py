@@ -1,19 +1,19 @@
 """Exact derivatives, emitted as more tape: gradients in reverse, sparse Jacobians forwards."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel.arrays import Floats, Ints, Mask, group, span
-from vimodel.errors import ModelError
+from vimodel.arrays import Floats, Ints, Mask, group, span, starts_of, where
+from vimodel.tape.budget import Budget, within_budget
 from vimodel.tape.functions import MUL
-from vimodel.tape.graph import CHUNK, Graph, Tape, joined
-from vimodel.tape.operations import ONE, Apply, Linear, written
+from vimodel.tape.graph import CHUNK, CHUNK_ARGUMENTS, Graph, Tape, joined, pieces_of
+from vimodel.tape.operations import ONE, Apply, Call, Linear, Op, written
 from vimodel.tape.ragged import Ragged
 
-# The most entries that one stage of a derivative or a deviation may hold: about 2 GB at its peak.
-ENTRY_BUDGET = 30_000_000
+_WHAT = "The model's derivatives"
 
 # An element becomes a hub when that replaces inputs × readers entries by a third as many or fewer,
 # and saves at least this many.
@@ -55,16 +55,18 @@ def gradient(graph: Graph, tape: Tape, outputs: Ints, seeds: Ints, wrt: Ints) ->
         start, size = int(starts[stage]), int(starts[stage + 1] - starts[stage])
         rows, sources, coefs = (np.concatenate(part) for part in zip(*pending[stage], strict=True))
         pending[stage].clear()
-        rows = rows - start
+        rows = np.subtract(rows, start, dtype=np.intp)
         count = np.bincount(rows, minlength=size)
         slots, factors = np.zeros(size, dtype=np.int32), np.zeros(size)
         slots[rows], factors[rows] = sources, coefs
         own = ~inner[start : start + size]
         summed = (count > 1) | (own & (count > 0))
         if summed.any():
-            at = np.flatnonzero(summed[rows])
-            numbers = summed.cumsum() - 1
-            slots[summed] = graph.linear(numbers[-1] + 1, numbers[rows[at]], sources[at], coefs[at])
+            at = where(summed[rows])
+            numbers = summed.cumsum(dtype=np.int32) - 1
+            slots[summed] = graph.linear(
+                int(numbers[-1]) + 1, numbers[rows[at]], sources[at], coefs[at]
+            )
             factors[summed] = 1.0
         if own.any():
             adjoints[start : start + size] = slots
@@ -77,10 +79,12 @@ def gradient(graph: Graph, tape: Tape, outputs: Ints, seeds: Ints, wrt: Ints) ->
             continue
         slots, factors, reached = gather(stage)
         if isinstance(op, Linear):
-            at = np.flatnonzero(reached[op.rows] & active[op.args])
-            send(op.args[at], slots[op.rows[at]], op.coefs[at] * factors[op.rows[at]])
+            moving = active.take(op.args)
+            at = where(moving if reached.all() else moving & reached.take(op.rows))
+            rows = op.rows[at].astype(np.intp)
+            send(op.args[at], slots[rows], op.coefs[at] * factors[rows])
         elif isinstance(op, Apply):
-            which, args, slopes = partials(graph, op, active[op.args] & reached)
+            which, args, slopes = partials(graph, op, active.take(op.args) & reached)
             send(args, _chained(graph, slopes, slots[which]), factors[which])
     for stage in range(len(pieces)):
         if pending[stage]:
@@ -90,7 +94,7 @@ def gradient(graph: Graph, tape: Tape, outputs: Ints, seeds: Ints, wrt: Ints) ->
 
 def _chained(graph: Graph, slopes: Ints, others: Ints) -> Ints:
     """The products, with no operation where the other factor is 1. It overwrites ``slopes``."""
-    at = np.flatnonzero(others != ONE)
+    at = where(others != ONE)
     slopes[at] = graph.apply(MUL, slopes[at], others[at])
     return slopes
 
@@ -128,34 +132,34 @@ def forward(
     needed = tape.feeds(outputs)
     needed[wrt] = False
     readers = _readers(tape, outputs) if hubs else None
-    table = Ragged(tape.size, np.int32, np.int32, np.float64)
+    room = 3 * sum(op.args.size for op in tape.ops)
+    table = Ragged(tape.size, np.int32, np.int32, np.float64, room=room)
     table.put(wrt, 1, span(0, len(wrt)), ONE, 1.0)
     definitions: list[Entries] = []
     count = 0
-    for op in tape.ops:
+    for op in _in_pieces(tape, table, needed):
         wanted = needed[written(op)]
         if isinstance(op, Linear):
-            at = np.flatnonzero(wanted[op.rows] & (table.count[op.args] > 0))
-            which, columns, slots, coefs = _take(table, op.args[at])
-            at = at[which]
-            entries = Entries(op.rows[at], columns, slots, coefs * op.coefs[at])
-        elif isinstance(op, Apply):
-            rows, args, slopes = partials(graph, op, wanted & (table.count[op.args] > 0))
-            which, columns, slots, coefs = _take(table, args)
-            entries = Entries(rows[which], columns, _chained(graph, slopes[which], slots), coefs)
+            at = slice(None) if wanted.all() else wanted.take(op.rows)
+            which, columns, slots, coefs = table.take(op.args[at])
+            entries = Entries(op.rows[at][which], columns, slots, coefs * op.coefs[at][which])
         else:
-            continue
+            assert isinstance(op, Apply)
+            rows, args, slopes = partials(graph, op, wanted & (table.count.take(op.args) > 0))
+            which, columns, slots, coefs = table.take(args)
+            entries = Entries(rows[which], columns, _chained(graph, slopes[which], slots), coefs)
         if not len(entries.rows):
             continue
         entries = _merged(graph, entries)
-        width = np.bincount(entries.rows, minlength=op.size)
+        starts = starts_of(entries.rows, op.size)
+        width = starts[1:] - starts[:-1]
         cut = np.zeros(0, dtype=int)
         if readers is not None and width.max() > 3:
             fan = readers[written(op)]
             is_hub = width * fan > 3 * (width + fan) + HUB_SAVING
             cut = np.flatnonzero(is_hub)
         if len(cut):
-            inside = is_hub[entries.rows]
+            inside = is_hub.repeat(width)
             numbers = span(count, len(cut))
             rows = numbers.repeat(width[cut]) + len(outputs)
             definitions.append(Entries(rows, *(part[inside] for part in entries[1:])))
@@ -164,9 +168,13 @@ def forward(
             width[cut], count = 0, count + len(cut)
         filled = np.flatnonzero(width)
         table.put(op.start + filled, width[filled], *entries[1:])
-    result = Entries(*_take(table, outputs))
+    width = table.count.take(outputs)
+    within_budget(int(width.sum()) - room, _WHAT)
+    result = Entries(span(0, len(outputs)).repeat(width), *table.fields(outputs))
+    del table
     if not count:
-        return result, 0
+        # Views would keep the whole table alive.
+        return Entries(*(part if part.base is None else part.copy() for part in result)), 0
     own = span(0, count)
     definitions.append(Entries(own + len(outputs), own + len(wrt), own * 0 + ONE, -np.ones(count)))
     below = Entries(*(np.concatenate(part) for part in zip(*definitions, strict=True)))
@@ -175,43 +183,46 @@ def forward(
     return Entries(*parts), count
 
 
-class TooLarge(ModelError):
-    """A transformation would exceed ENTRY_BUDGET."""
-
-
-def within_budget(entries: int, what: str) -> None:
-    """Refuse a transformation before it exhausts the memory."""
-    if entries > ENTRY_BUDGET:
-        raise TooLarge(
-            f"{what} would take {entries:,} entries, and the limit is {ENTRY_BUDGET:,}. This "
-            "happens when many terms each depend on very many variables, as in a shared "
-            "sum((q / sum(q)) ** 2); move the aggregate out of the sum, as in "
-            "sum_squares(q) / sum(q) ** 2."
-        )
-
-
-def _take(table: Ragged, slots: Ints) -> tuple[Any, ...]:
-    within_budget(int(table.count[slots].sum()), "The model's derivatives")
-    return table.take(slots)
+def _in_pieces(tape: Tape, table: Ragged, needed: Mask) -> Iterator[Op]:
+    """The operations whose derivatives are needed, cut where those would outgrow the cache."""
+    budget = Budget(_WHAT)
+    for op in tape.ops:
+        wanted = needed[written(op)]
+        if isinstance(op, Call) or not wanted.any():
+            continue
+        count = table.count.take(op.args)
+        if not wanted.all():
+            count *= wanted.take(op.rows) if isinstance(op, Linear) else wanted
+        entries = int(count.sum())
+        budget.spend(op, entries)
+        if entries > 3 * CHUNK_ARGUMENTS:
+            yield from pieces_of(op, CHUNK_ARGUMENTS * op.size // entries + 1)
+        elif entries:
+            yield op
 
 
 def _merged(graph: Graph, entries: Entries) -> Entries:
     """Sort the entries, and add up those that share a row and a column."""
     order, opens = group(entries.rows, entries.columns)
-    rows, columns, slots, coefs = (part[order] for part in entries)
     if opens.all():
-        return Entries(rows, columns, slots, coefs)
-    first = np.flatnonzero(opens)
-    number = opens.cumsum() - 1
-    mixed = np.zeros(len(first), dtype=bool)
-    mixed[number[slots != slots[first][number]]] = True
-    sums, merged = np.add.reduceat(coefs, first), slots[first]
+        return Entries(*(part[order] for part in entries))
+    assert not isinstance(order, slice)
+    later = np.flatnonzero(~opens)
+    # The number of each later entry's run.
+    run = later - np.arange(1, len(later) + 1)
+    first, later = order[opens], order[later]
+    rows, columns, slots, coefs = (part[first] for part in entries)
+    mixed = np.zeros(len(rows), dtype=bool)
+    mixed[run[entries.slots[later] != slots[run]]] = True
+    np.add.at(coefs, run, entries.coefs[later])
     if mixed.any():
-        at = np.flatnonzero(mixed[number])
-        renumbered = (mixed.cumsum() - 1)[number[at]]
-        merged[mixed] = graph.linear(int(mixed.sum()), renumbered, slots[at], coefs[at])
-        sums[mixed] = 1.0
-    return Entries(rows[first], columns[first], merged, sums)
+        at = np.flatnonzero(mixed)
+        number = opens.cumsum(dtype=np.int32) - 1
+        inside = mixed.take(number)
+        renumbered, terms = (mixed.cumsum(dtype=np.int32) - 1).take(number[inside]), order[inside]
+        slots[at] = graph.linear(len(at), renumbered, entries.slots[terms], entries.coefs[terms])
+        coefs[at] = 1.0
+    return Entries(rows, columns, slots, coefs)
 
 
 def _readers(tape: Tape, outputs: Ints) -> Any:
@@ -221,7 +232,7 @@ def _readers(tape: Tape, outputs: Ints) -> Any:
     for op in reversed(tape.ops):
         own = np.minimum(paths[written(op)], len(outputs), out=paths[written(op)])
         if isinstance(op, Linear):
-            np.add.at(paths, op.args, own[op.rows])
+            np.add.at(paths, op.args, own.take(op.rows))
         elif isinstance(op, Apply):
             np.add.at(paths, op.args.ravel(), np.tile(own, len(op.args)))
     return paths
@@ -235,10 +246,10 @@ class Jacobian:
         entries, self.hubs = forward(graph, tape, outputs, wrt, hubs)
         self.shape = (len(outputs) + self.hubs, len(wrt) + self.hubs)
         self.columns = entries.columns
-        self.starts = entries.rows.searchsorted(span(0, self.shape[0] + 1)).astype(np.int32)
+        self.starts = starts_of(entries.rows, self.shape[0])
         self.coefs = entries.coefs
         varies = entries.slots != ONE
-        self.varying = slice(None) if varies.all() else np.flatnonzero(varies)
+        self.varying = where(varies)
         self.tape = graph.tape(entries=entries.slots[self.varying])
 
     @property

@@ -7,8 +7,8 @@ copy of the aggregate for each member, Q + y_i − x_i, and not one copy of the 
 
 import numpy as np
 
-from vimodel.arrays import Ints, group, span
-from vimodel.tape.derivatives import within_budget
+from vimodel.arrays import Ints, group, span, where
+from vimodel.tape.budget import Budget
 from vimodel.tape.graph import Graph, Tape
 from vimodel.tape.operations import Apply, Call, Linear, Op, written
 from vimodel.tape.ragged import Ragged
@@ -24,7 +24,7 @@ def deviate(
     The graph extends the tape, whose input slots x have the owners ``owner``.
     """
     first, last = _viewers(tape, slots, players)
-    copies = _Copies(tape.size)
+    copies, budget = _Copies(tape.size), Budget("Telling the players apart")
     owned = np.flatnonzero(owner != NOBODY)
     copies.add(x[owned], owner[owned], y[owned])
     for op in tape.ops:
@@ -33,20 +33,20 @@ def deviate(
         lowest, highest = first[written(op)], last[written(op)]
         rows, args = _edges(op)
         # Elements with one viewer look for its copy; those with many take every copy there is.
-        at = np.flatnonzero((lowest == highest)[rows] & (copies.table.count[args] > 0))
-        who = lowest[rows[at]]
-        moved = copies.find(args[at], who)
-        hit = moved != args[at]
-        shared = np.flatnonzero((lowest < highest)[rows])
-        within_budget(int(copies.table.count[args[shared]].sum()), "Telling the players apart")
-        which, sharers, theirs = copies.table.take(args[shared])
-        edge = np.concatenate([at[hit], shared[which]])
+        who = np.where(lowest == highest, lowest, NOBODY).take(rows)
+        edge, moved = copies.find(args, who)
+        who = who[edge]
+        if (lowest < highest).any():
+            shared = np.flatnonzero((lowest < highest).take(rows))
+            budget.spend(op, int(copies.table.count.take(args[shared]).sum()))
+            which, sharers, theirs = copies.table.take(args[shared])
+            edge = np.concatenate([edge, shared[which]])
+            who, moved = np.concatenate([who, sharers]), np.concatenate([moved, theirs])
         if not len(edge):
             continue
-        who, moved = np.concatenate([who[hit], sharers]), np.concatenate([moved[hit], theirs])
         order, opens = group(rows[edge], who)
         edge, who, moved = edge[order], who[order], moved[order]
-        pair, pair_rows = opens.cumsum() - 1, rows[edge[opens]]
+        pair, pair_rows = opens.cumsum(dtype=np.int32) - 1, rows[edge[opens]]
         if isinstance(op, Apply):
             table = op.args[:, pair_rows]
             table[edge // op.size, pair] = moved
@@ -54,7 +54,10 @@ def deviate(
         else:
             new = _moved_sums(graph, op, pair_rows, pair, edge, moved)
         copies.add(op.start + pair_rows, who[opens], new)
-    return copies.find(slots, players)
+    result = slots.copy()
+    at, moved = copies.find(slots, players)
+    result[at] = moved
+    return result
 
 
 def _edges(op: Op) -> tuple[Ints, Ints]:
@@ -72,8 +75,9 @@ def _viewers(tape: Tape, slots: Ints, players: Ints) -> tuple[Ints, Ints]:
     for op in reversed(tape.ops):
         if not isinstance(op, Call):
             rows, args = _edges(op)
-            np.minimum.at(first, args, first[written(op)][rows])
-            np.maximum.at(last, args, last[written(op)][rows])
+            rows, args = rows.astype(np.intp), args.astype(np.intp)
+            np.minimum.at(first, args, first[written(op)].take(rows))
+            np.maximum.at(last, args, last[written(op)].take(rows))
     return first, last
 
 
@@ -84,14 +88,18 @@ def _moved_sums(
     alone = np.bincount(pair_rows, minlength=op.size) == 1
     pair_of_row = np.zeros(op.size, dtype=np.int32)
     pair_of_row[pair_rows] = span(0, len(pair_rows))
-    unmoved = alone[op.rows]
-    unmoved[edge] = False
-    changes = np.flatnonzero(~alone[op.rows[edge]])
-    originals = np.flatnonzero(~alone[pair_rows])
+    sole = alone[op.rows[edge]]
+    args = op.args.copy()
+    args[edge[sole]] = moved[sole]
+    if alone.all():
+        return graph.linear(op.size, op.rows, args, op.coefs)
+    rewritten = where(alone.take(op.rows))
+    pair, edge, moved = pair[~sole], edge[~sole], moved[~sole]
+    originals = np.flatnonzero(~alone[pair_rows]).astype(np.int32)
     parts = [
+        (pair_of_row[op.rows[rewritten]], args[rewritten], op.coefs[rewritten]),
         (pair, moved, op.coefs[edge]),
-        (pair_of_row[op.rows[unmoved]], op.args[unmoved], op.coefs[unmoved]),
-        (pair[changes], op.args[edge[changes]], -op.coefs[edge[changes]]),
+        (pair, op.args[edge], -op.coefs[edge]),
         (originals, op.start + pair_rows[originals], np.ones(len(originals))),
     ]
     rows, args, coefs = (np.concatenate(part) for part in zip(*parts, strict=True))
@@ -110,19 +118,28 @@ class _Copies:
             first = np.flatnonzero(np.diff(slots, prepend=-1))
             self.table.put(slots[first], np.diff(first, append=len(slots)), players, copies)
 
-    def find(self, slots: Ints, players: Ints) -> Ints:
-        """Each player's copy of each slot, or the slot itself if the player cannot move it."""
-        result = slots.copy()
-        count = self.table.count[slots]
-        few = np.flatnonzero(count == 1)
-        _, who, copies = self.table.take(slots[few])
-        result[few] = np.where(who == players[few], copies, slots[few])
-        many = np.flatnonzero(count > 1)
-        if len(many):
-            distinct, number = np.unique(slots[many], return_inverse=True)
-            which, who, copies = self.table.take(distinct)
-            keys = (which.astype(np.int64) << 32) | who
-            wanted = (number.astype(np.int64) << 32) | players[many]
-            at = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
-            result[many] = np.where(keys[at] == wanted, copies[at], slots[many])
-        return result
+    def find(self, slots: Ints, players: Ints) -> tuple[Ints, Ints]:
+        """The positions at which the player can move the slot, and its copies of those slots."""
+        table, count = self.table, self.table.count.take(slots)
+        lowest = table.entry(0, slots)
+        found = np.flatnonzero((count == 1) & (lowest == players))
+        copies = table.entry(1, slots[found])
+        many = np.flatnonzero((count > 1) & (players != NOBODY))
+        if not len(many):
+            return found, copies
+        slots, players = slots[many], players[many]
+        # The members of a family have consecutive numbers, so most copies need no search.
+        rank = np.clip(players - lowest[many], 0, count[many] - 1)
+        unsure = np.flatnonzero(table.entry(0, slots, rank) != players)
+        low, high = np.zeros_like(rank[unsure]), rank[unsure]
+        while (low < high).any():
+            middle = (low + high) // 2
+            before = table.entry(0, slots[unsure], middle) < players[unsure]
+            low, high = (
+                np.where(before, np.minimum(middle + 1, high), low),
+                np.where(before, high, middle),
+            )
+        rank[unsure] = low
+        hit = table.entry(0, slots, rank) == players
+        others = table.entry(1, slots[hit], rank[hit])
+        return np.concatenate([found, many[hit]]), np.concatenate([copies, others])

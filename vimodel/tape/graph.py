@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vimodel.arrays import Floats, Ints, Mask, span
+from vimodel.arrays import Floats, Ints, Mask, sliced, span
 from vimodel.tape.operations import (
     ONE,
     ZERO,
@@ -33,7 +33,9 @@ if TYPE_CHECKING:
 
 # Operations are cut into pieces with this many outputs, so that work on one stays in the cache.
 CHUNK = 32_768
-# One with more outputs than this gains nothing from fusing, which would copy it.
+# Long sums, as a dense matrix has, are cut finer: into pieces with about this many arguments.
+CHUNK_ARGUMENTS = 65_536
+# One with more arguments than this gains nothing from fusing, which would copy it.
 LARGE = CHUNK // 2
 
 
@@ -112,6 +114,7 @@ class Graph:
         self.ops: list[Op] = []
         self._depths: list[int] = []
         self._depth = np.zeros(max(1024, 6 * self.size), dtype=np.int32)
+        self._deepest = 0
         self._inputs: dict[str, list[Ints]] = defaultdict(list)
         if tape:
             for name in tape.inputs:
@@ -202,14 +205,14 @@ class Graph:
                 if isinstance(op, Call):
                     keep[:] = True
                 _mark_arguments(op, keep, live)
-                stages[depth, op.start if op.size > LARGE else _kind(op)].append((op, keep))
+                stages[depth, op.start if _large(op) else _kind(op)].append((op, keep))
 
         place = np.zeros(self.size, dtype=np.int32)
         place[ONE] = ONE
         size, inputs, ops = 2, {}, []
         for name, pieces in self._inputs.items():
-            slots = np.concatenate(pieces)
-            place[slots] = span(size, len(slots))
+            slots = _concatenated(pieces)
+            place[sliced(slots)] = span(size, len(slots))
             inputs[name] = slice(size, size + len(slots))
             size += len(slots)
         for key in sorted(stages, key=lambda key: key[0]):
@@ -226,15 +229,23 @@ class Graph:
         return start
 
     def _add(self, op: Op) -> Ints:
-        if op.size > CHUNK and not isinstance(op, Call):
-            for piece in _pieces(op):
+        step = CHUNK
+        if isinstance(op, Linear) and len(op.args) > 2 * CHUNK_ARGUMENTS:
+            step = min(CHUNK, CHUNK_ARGUMENTS * op.size // len(op.args) + 1)
+        if op.size > step and not isinstance(op, Call):
+            for piece in pieces_of(op, step):
                 self._record(piece)
         elif op.size:
             self._record(op)
         return span(op.start, op.size)
 
     def _record(self, op: Op) -> None:
-        depth = int(np.maximum.reduce(self._depth.take(op.args), axis=None, initial=0)) + 1
+        if _large(op):
+            # It is fused with nothing, so any depth beyond that of its arguments will do.
+            depth = self._deepest + 1
+        else:
+            depth = int(np.maximum.reduce(self._depth.take(op.args), axis=None, initial=0)) + 1
+        self._deepest = max(self._deepest, depth)
         if isinstance(op, Linear) and depth == 1 and op.args.max(initial=0) <= ONE:
             # Constants keep a stage of their own, which is evaluated once.
             depth = 0
@@ -250,6 +261,10 @@ def joined(pieces: Iterable[Ints]) -> Ints:
 
 def _narrow(indices: Ints) -> Ints:
     return indices.astype(np.int32, copy=False)
+
+
+def _large(op: Op) -> bool:
+    return op.args.size > LARGE
 
 
 def _kind(op: Op) -> Any:
@@ -269,24 +284,24 @@ def _moved(op: Op, start: int, args: Ints) -> Op:
 def _mark_arguments(op: Op, wanted: Mask, marked: Mask) -> None:
     count = np.count_nonzero(wanted)
     if count == op.size or (count and isinstance(op, Call)):
-        marked[op.args] = True
+        marked[op.args.astype(np.intp)] = True
     elif count:
         marked[op.args[wanted[op.rows]] if isinstance(op, Linear) else op.args[:, wanted]] = True
 
 
-def _pieces(op: Linear | Apply) -> Iterator[Op]:
-    cuts = [*range(0, op.size, CHUNK), op.size]
+def pieces_of(op: Linear | Apply, step: int) -> Iterator[Op]:
+    """The operation in pieces of ``step`` outputs."""
+    cuts = [*range(0, op.size, step), op.size]
     if isinstance(op, Apply):
         for a, b in pairwise(cuts):
             yield Apply(op.start + a, b - a, op.args[:, a:b], op.function)
         return
-    order = (
-        (op.rows // CHUNK).argsort(kind="stable")
-        if (op.rows[1:] < op.rows[:-1]).any()
-        else slice(None)
-    )
-    rows, args, coefs = op.rows[order], op.args[order], op.coefs[order]
-    ends = (rows // CHUNK).searchsorted(span(0, len(cuts)))
+    rows, args, coefs = op.rows, op.args, op.coefs
+    if (rows[1:] < rows[:-1]).any():
+        order = (rows // step).argsort(kind="stable")
+        rows, args, coefs = rows[order], args[order], coefs[order]
+    # The rows are in order as far as any cut can tell.
+    ends = rows.searchsorted(np.array(cuts, dtype=np.int32))
     for (a, b), (first, last) in zip(pairwise(cuts), pairwise(ends), strict=True):
         yield Linear(op.start + a, b - a, args[first:last], rows[first:last] - a, coefs[first:last])
 

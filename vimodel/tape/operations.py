@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel.arrays import Floats, Ints, Mask
+from vimodel.arrays import Floats, Ints, Mask, starts_of
 
 if TYPE_CHECKING:
     from vimodel.tape.functions import Function
@@ -64,11 +64,12 @@ def written(op: Op) -> slice:
 
 def reads(op: Op, marked: Mask) -> Mask:
     """Which outputs of an operation read a marked slot."""
-    hit = marked[op.args]
+    hit = marked.take(op.args)
     if isinstance(op, Apply):
         return np.logical_or.reduce(hit, axis=0)
     result = np.zeros(op.size, dtype=bool)
-    result[op.rows[hit] if isinstance(op, Linear) else slice(None)] = hit.any()
+    if hit.any():
+        result[op.rows[hit].astype(np.intp) if isinstance(op, Linear) else slice(None)] = True
     return result
 
 
@@ -76,9 +77,7 @@ def matrix_of(op: Linear, width: int) -> Any:
     """A linear operation as a SciPy matrix, sharing its arrays where their order allows."""
     if (op.rows[1:] < op.rows[:-1]).any():
         return sp.csr_array((op.coefs, (op.rows, op.args)), shape=(op.size, width))
-    starts = np.zeros(op.size + 1, dtype=np.int32)
-    np.cumsum(np.bincount(op.rows, minlength=op.size), out=starts[1:])
-    return sp.csr_array((op.coefs, op.args, starts), shape=(op.size, width))
+    return sp.csr_array((op.coefs, op.args, starts_of(op.rows, op.size)), shape=(op.size, width))
 
 
 def evaluator(op: Op, values: Floats) -> Callable[[], None]:

@@ -4,20 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from vimodel.arrays import Ints, runs, span
+from vimodel.arrays import FEW, Ints, runs, sliced
 
 
 class Ragged:
-    """Lists of entries by slot; an entry has one field for each of ``dtypes``."""
+    """Lists of entries by slot; an entry has one field for each of ``dtypes``.
 
-    def __init__(self, size: int, *dtypes: type) -> None:
+    ``room`` is a guess at the number of entries. Room that is never used takes no memory.
+    """
+
+    def __init__(self, size: int, *dtypes: type, room: int = 0) -> None:
         self.count = np.zeros(size, dtype=np.int32)
         self._first = np.zeros(size, dtype=np.int32)
-        self._pools: list[Any] = [np.empty(4 * size, dtype=dtype) for dtype in dtypes]
+        self._pools: list[Any] = [np.empty(max(4 * size, room), dtype=dtype) for dtype in dtypes]
         self._used = 0
 
     def put(self, slots: Ints | slice, count: Ints | int, *fields: Any) -> None:
         """Give each slot the next ``count`` entries of the fields."""
+        slots = slots if isinstance(slots, slice) else sliced(slots)
         self.count[slots] = count
         count = self.count[slots]
         ends = count.cumsum(dtype=np.int32)
@@ -31,13 +35,31 @@ class Ragged:
             self._pools[k][start : self._used] = field
 
     def take(self, slots: Ints) -> tuple[Any, ...]:
-        """The entries of these slots: for each, its position in ``slots``, then its fields."""
-        count = self.count[slots]
-        if count.max(initial=0) > 1:
-            which, at = runs(self._first[slots], count)
-        elif count.all():
-            which, at = span(0, len(slots)), self._first[slots]
-        else:
-            which = np.flatnonzero(count)
-            at = self._first[slots[which]]
+        """The entries of these slots: for each, its position in ``slots``, then its fields.
+
+        The positions may be a slice, and the fields views of the table.
+        """
+        count, at = self._entries(slots)
+        single = len(slots) > FEW and (count == 1).all()
+        which = slice(None) if single else np.arange(len(slots)).repeat(count)
         return which, *(pool[at] for pool in self._pools)
+
+    def fields(self, slots: Ints) -> list[Any]:
+        """``take``, without the positions."""
+        _, at = self._entries(slots)
+        return [pool[at] for pool in self._pools]
+
+    def _entries(self, slots: Ints) -> tuple[Ints, Ints | slice]:
+        index = sliced(slots)
+        index = index if isinstance(index, slice) else index.astype(np.intp)
+        count, first = self.count[index], self._first[index]
+        most = int(count.max(initial=0))
+        if most * len(slots) > FEW and (first[1:] - first[:-1] == count[:-1]).all():
+            return count, slice(first[0], first[-1] + count[-1])
+        if most > 1:
+            return count, runs(first, count)
+        return count, (first if count.all() else first[count > 0]).astype(np.intp)
+
+    def entry(self, field: int, slots: Ints, positions: Ints | int = 0) -> Any:
+        """A field of one entry for each slot. It is arbitrary for a slot with no entries."""
+        return self._pools[field].take(self._first.take(slots) + positions, mode="clip")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vimodel.arrays import Floats, Ints, group, span
+from vimodel.arrays import Floats, Ints, group, sliced, span
 from vimodel.tape.functions import MUL, POWER, SQUARE
 from vimodel.tape.graph import Graph, Tape
 from vimodel.tape.operations import ONE, ZERO, Apply, Linear, written
@@ -61,7 +61,7 @@ class _Rewriter:
 
     def _expanded(self, rows: Ints, args: Ints, coefs: Floats) -> tuple[Ints, Ints, Floats]:
         """Entries in the new slots: sorted, with none repeated and none zero."""
-        inlined = self.inlined[args]
+        inlined = self.inlined.take(args)
         if inlined.any():
             at, kept = np.flatnonzero(inlined), ~inlined
             which, inner, factors = self.sums.take(args[at])
@@ -70,7 +70,7 @@ class _Rewriter:
             coefs = np.concatenate([coefs[kept], coefs[at] * factors])
             args = np.concatenate([self.place[args[kept]], inner])
         else:
-            args = self.place[args]
+            args = self.place.take(args)
         order, opens = group(rows, args)
         rows, args, coefs = rows[order], args[order], coefs[order]
         if not opens.all():
@@ -86,8 +86,11 @@ class _Rewriter:
         count = np.bincount(rows, minlength=len(old))
         new = self.graph.linear(len(old), rows, args, coefs)
         short = count <= SHORT_SUM
+        if not short.any():
+            self.place[sliced(old)] = new
+            return
         if count.min() <= 1:
-            alone = np.flatnonzero(count[rows] == 1)
+            alone = np.flatnonzero((count == 1).take(rows))
             own, slots, factors = rows[alone], args[alone], coefs[alone]
             # Neighbours that are the same multiple of one slot, as after a broadcast, are merged.
             opens = np.ones(len(own), dtype=bool)
@@ -99,18 +102,18 @@ class _Rewriter:
             fixed = np.concatenate([own[slots == ONE], np.flatnonzero(count == 0)])
             values = np.append(factors[slots == ONE], np.zeros(len(fixed)))[: len(fixed)]
             short[fixed] = False
-        self.place[old] = new
+        self.place[sliced(old)] = new
         if count.min() <= 1 and len(fixed):
             self.constants(old[fixed], values)
         if not short.all():
-            entries = short[rows]
+            entries = short.take(rows)
             old, count, args, coefs = old[short], count[short], args[entries], coefs[entries]
-        self.inlined[old] = True
+        self.inlined[sliced(old)] = True
         self.sums.put(old, count, args, coefs)
 
     def apply(self, op: Apply) -> None:
         old, args = span(op.start, op.size), op.args
-        known = self.known[args]
+        known = self.known.take(args)
         values = self.value[args] if known.any() else np.broadcast_to(0.0, args.shape)
         left = ~np.logical_and.reduce(known, axis=0)
         if not left.all():
