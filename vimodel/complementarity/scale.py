@@ -6,13 +6,16 @@ constants, the *anchors*. They keep a row's scale from vanishing where all its t
 growing without limit at a point that has run off to infinity or sits beside a pole.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from vimodel.arrays import Floats, Ints, Mask, largest, scatter
-from vimodel.complementarity.system import Domain, System, entry_rows, through_hubs, with_entries
+from vimodel.arrays import Floats, Ints, Mask, largest, scatter, where
+from vimodel.complementarity.system import Domain, System, through_hubs, with_entries
 
 # A row's scale may exceed what the constants suggest by this factor, and no more.
 CEILING = 1e3
@@ -30,6 +33,7 @@ FADED = 1e-13
 INVISIBLE = 1e-9
 # A slope that is nearly zero proposes a huge size, so means stay within this factor of the least.
 OUTLIER = 100
+BATCH = 32_768
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,8 +126,8 @@ def measure(system: System, w: Floats, g: Floats, jacobian: Any) -> Scale:
         np.where((s > 0) & (s < np.inf), s, 1.0) for s in (rows, columns, typical_rows, typical)
     ]
     for cone in domain.cones:
+        live = links.filled[cone.index] | ~bare[cone.index]
         for s, pick in zip(scales, (np.max, np.min, np.max, np.median), strict=True):
-            live = links.filled[cone.index] | ~bare[cone.index]
             s[cone.index] = _shared(s[cone.index], live, pick)
     rows, columns, typical_rows, typical = scales
     return Scale(domain, rows, columns, typical_rows, typical, faded, unscaled)
@@ -160,14 +164,17 @@ def _probed(
     return anchors, probe + np.abs(g) + anchors, faded
 
 
-def _consensus(targets: Ints, sizes: Floats, count: int, cautious: bool) -> Floats:
-    """One size for each target from those proposed for it; infinite if there are none."""
-    least = np.full(count, np.inf)
-    np.minimum.at(least, targets, sizes)
-    if cautious:
-        return least
-    mean = np.exp(np.bincount(targets, np.log(sizes), count) / np.bincount(targets, None, count))
-    return np.fmin(mean, OUTLIER * least)
+def _consensus(proposals: Iterable[tuple[Ints, Floats]], count: int, cautious: bool) -> Floats:
+    """One size for each target from the finite ones proposed for it; infinite if there are none."""
+    least, logs, number = np.full(count, np.inf), np.zeros(count), np.zeros(count)
+    for targets, sizes in proposals:
+        np.minimum.at(least, targets, sizes)
+        if not cautious:
+            if not sizes.max(initial=0) < np.inf:
+                targets, sizes = targets[sizes < np.inf], sizes[sizes < np.inf]
+            np.add.at(logs, targets, np.log(sizes))
+            np.add.at(number, targets, 1.0)
+    return least if cautious else np.fmin(np.exp(logs / number), OUTLIER * least)
 
 
 class _Links:
@@ -175,14 +182,34 @@ class _Links:
 
     def __init__(self, sizes: Any, domain: Domain) -> None:
         self.n, self.total, self.cones = len(domain), sizes.shape[0], domain.cones
-        self.primal = domain.primal
-        self.rows: Ints = entry_rows(sizes)
-        self.columns, self.sizes = sizes.indices, sizes.data
-        if not self.sizes.all():
-            at = np.flatnonzero(self.sizes)
-            self.rows, self.columns, self.sizes = self.rows[at], self.columns[at], self.sizes[at]
-        self.filled = np.zeros(self.total, dtype=bool)
-        self.filled[self.rows] = True
+        self.primal, self.matrix = domain.primal, sizes
+
+    def _entries(self, first: int, last: int) -> tuple[Ints, Ints, Floats]:
+        """The row, column and size of each nonzero entry in a range of rows."""
+        matrix, starts = self.matrix, self.matrix.indptr[first : last + 1]
+        rows = np.arange(first, last).repeat(starts[1:] - starts[:-1])
+        columns, sizes = (part[starts[0] : starts[-1]] for part in (matrix.indices, matrix.data))
+        at = slice(None) if sizes.all() else np.flatnonzero(sizes)
+        return rows[at], columns[at].astype(np.intp), sizes[at]
+
+    @cached_property
+    def filled(self) -> Mask:
+        """The rows that have a nonzero entry."""
+        return self.matrix @ np.ones(self.total) > 0
+
+    def _proposals(self, row: Floats) -> Iterator[tuple[Ints, Floats]]:
+        """For each entry, its column and the change there that moves its row by the row's scale.
+
+        They come in batches that fit the cache. Rows with no scale propose infinity.
+        """
+        matrix, starts, row = self.matrix, self.matrix.indptr, np.where(row > 0, row, np.inf)
+        marks = np.arange(BATCH, starts[-1], BATCH, dtype=starts.dtype)
+        for a, b in pairwise([0, *starts.searchsorted(marks).tolist(), self.total]):
+            if a < b and row[a:b].min() < np.inf:
+                at = slice(starts[a], starts[b])
+                changes = row[a:b].repeat(starts[a + 1 : b + 1] - starts[a:b])
+                changes /= matrix.data[at]
+                yield matrix.indices[at].astype(np.intp), changes
 
     def spread(self, anchors: Floats, default: Floats, cautious: bool) -> tuple[Floats, Mask]:
         """For each column, the change that moves a row by its scale; and whether one was found.
@@ -203,14 +230,15 @@ class _Links:
     def constrained(self, anchors: Floats) -> Floats:
         """The variables' sizes by the constraints alone; NaN where those say nothing."""
         primal = self.primal
-        at = np.flatnonzero((self.rows >= primal) & (self.rows < self.n) & (self.columns < primal))
-        rows, columns, sizes = self.rows[at], self.columns[at], self.sizes[at]
+        rows, columns, sizes = self._entries(primal, self.n)
+        at = where(columns < primal)
+        rows, columns, sizes = rows[at], columns[at], sizes[at]
         row, found = anchors.copy(), np.zeros(primal)
         for _ in range(REACH):
-            usable = np.flatnonzero((row[rows] > 0) & (found[columns] == 0))
-            if not len(usable):
+            usable = where((row[rows] > 0) & (found[columns] == 0))
+            if not len(targets := columns[usable]):
                 break
-            new = _consensus(columns[usable], row[rows[usable]] / sizes[usable], primal, False)
+            new = _consensus([(targets, row[rows[usable]] / sizes[usable])], primal, False)
             found = np.where(np.isfinite(new), new, found)
             if found.all():
                 return found
@@ -225,25 +253,24 @@ class _Links:
 
     def largest_multiplier(self, values: Floats) -> Floats:
         """For each row, the largest of these values that it reads; 0 if it reads a variable."""
-        is_multiplier = (self.columns >= self.primal) & (self.columns < self.n)
-        found, at = np.zeros(self.total), np.flatnonzero(is_multiplier)
-        np.maximum.at(found, self.rows[at], np.abs(values[self.columns[at]]))
-        found[self.rows[~is_multiplier]] = 0.0
-        return found[: self.n]
+        rows, columns, _ = self._entries(0, self.n)
+        is_multiplier = (columns >= self.primal) & (columns < self.n)
+        found, at = np.zeros(self.n), np.flatnonzero(is_multiplier)
+        np.maximum.at(found, rows[at], np.abs(values[columns[at]]))
+        found[rows[~is_multiplier]] = 0.0
+        return found
 
     def _carry(self, row: Floats, column: Floats, cautious: bool) -> None:
-        rows, columns, sizes = self.rows, self.columns, self.sizes
+        heard = np.zeros(self.total, dtype=bool)
         for turn in range(REACH):
             if turn or column.any():
-                at = np.flatnonzero(row[rows] == 0)
-                row += np.bincount(rows[at], sizes[at] * column[columns[at]], self.total)
-            usable = (row[rows] > 0) & (column[columns] == 0)
-            used = slice(None) if usable.all() else np.flatnonzero(usable)
-            targets, ratios = columns[used], row[rows[used]] / sizes[used]
-            if not len(targets):
+                np.copyto(row, self.matrix @ column, where=row == 0)
+            # A row that has had its turn has no columns left without a size.
+            found = _consensus(self._proposals(row * ~heard), self.total, cautious)
+            heard, new = row > 0, (column == 0) & (found < np.inf)
+            if not new.any():
                 return
-            found = _consensus(targets, ratios, self.total, cautious)
-            column += np.where(np.isfinite(found), found, 0.0)
+            np.copyto(column, found, where=new)
             for cone in self.cones:
                 own = column[cone.index]
                 column[cone.index] = np.where(own > 0, own, own.max(axis=1, keepdims=True))
