@@ -92,7 +92,7 @@ class Walk:
         return project
 
     def by_hand(self, solver: str) -> Projector:
-        """The solver's own interface, updated in place, at the tolerance that vimodel uses."""
+        """The solver's own interface, updated in place, with the settings that vimodel uses."""
         eye, ones = sp.identity(self.n, format="csc"), np.ones(self.n)
         if solver == "OSQP":
             live = osqp.OSQP()
@@ -101,7 +101,7 @@ class Walk:
             live.setup(eye, ones, rows, lower, upper, verbose=False, eps_abs=TIGHT, eps_rel=TIGHT)
         else:
             options = clarabel.DefaultSettings()
-            options.verbose = options.presolve_enable = False
+            options.verbose = options.presolve_enable = options.iterative_refinement_enable = False
             options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = TIGHT
             rows = sp.csc_matrix(sp.vstack([eye, -eye, self.rows]))
             limits = np.r_[ones, ones, self.limits]

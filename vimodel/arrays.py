@@ -64,7 +64,11 @@ def group(major: Ints, minor: Ints) -> tuple[Ints | slice, Mask]:
 
 def largest(values: Floats) -> float:
     """The maximum norm; 0 for an empty array, NaN if any entry is."""
-    return float(np.maximum.reduce(np.abs(values), axis=None)) if values.size else 0.0
+    if not values.size:
+        return 0.0
+    # On short arrays argmax is several times as fast as max, and it too stops at a NaN.
+    sizes = np.abs(values)
+    return float(sizes.item(sizes.argmax()))
 
 
 def length(vector: Floats) -> float:
@@ -74,7 +78,8 @@ def length(vector: Floats) -> float:
 
 def finite(values: Floats) -> bool:
     """Whether no entry is infinite or NaN."""
-    return bool(np.logical_and.reduce(np.isfinite(values), axis=None))
+    flags = np.isfinite(values)
+    return not flags.size or flags.item(flags.argmin())
 
 
 def scatter(count: int) -> Floats:

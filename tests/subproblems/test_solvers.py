@@ -166,6 +166,26 @@ def test_an_accurate_iterate_at_the_limit_of_scs_is_an_answer():
     assert adapter.form.problem.status == cp.OPTIMAL_INACCURATE
 
 
+def test_clarabel_refines_for_good_once_a_solve_without_falls_short():
+    adapter = orthant(Session("CLARABEL"))
+    for _ in range(2):
+        adapter.solve(projecting())
+    assert not adapter.solver.get_settings().iterative_refinement_enable
+    # This solver cannot finish; the one that replaces it has the session's own settings.
+    adapter.settings.max_iter = 1
+    adapter.solver.update(settings=adapter.settings)
+    for _ in range(2):
+        np.testing.assert_allclose(adapter.solve(projecting((-4, 1, 0))).v, [-1, 1, 0], atol=1e-8)
+        assert adapter.solver.get_settings().iterative_refinement_enable
+
+
+def test_a_user_can_keep_clarabel_refining():
+    adapter = orthant(Session("CLARABEL", {"iterative_refinement_enable": True}))
+    for _ in range(3):
+        adapter.solve(projecting())
+    assert adapter.solver.get_settings().iterative_refinement_enable
+
+
 def test_almost_infeasible_is_not_infeasible():
     where = np.arange(2), np.zeros(2, int)
     program = Program(1, (where[1][:1],) * 2, where, np.zeros(2, bool), lambda v: [])

@@ -1,5 +1,7 @@
 """The extra-anchored gradient method of Yoon and Ryu."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 

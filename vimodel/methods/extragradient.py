@@ -1,5 +1,7 @@
 """The extragradient method (Barbagallo, Guarino Lo Bianco and Toraldo 2020, section 3.2)."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,5 +1,7 @@
 """Tseng's forward–backward–forward method, with one subproblem an iteration."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,5 +1,7 @@
 """Malitsky and Tam's forward–reflected–backward method."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 

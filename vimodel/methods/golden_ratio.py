@@ -1,5 +1,7 @@
 """Malitsky's golden ratio algorithm; adaptive unless given a step."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 

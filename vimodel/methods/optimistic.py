@@ -1,5 +1,7 @@
 """Popov's method, which looks ahead with the previous value of F."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,5 +1,7 @@
 """The projection method (Barbagallo, Guarino Lo Bianco and Toraldo 2020, section 3.1)."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """Malitsky's projected reflected gradient method."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -84,9 +84,21 @@ _CLARABEL_STATUS = {
     "PrimalInfeasible": INFEASIBLE,
     "DualInfeasible": UNBOUNDED,
 }
+_REFINEMENT = "iterative_refinement_enable"
 
 
 class Clarabel(_Live):
+    """Refining its linear solves takes a third of Clarabel's time, and polyhedra seldom need it.
+
+    So an updated solver goes without; it stops on true residuals either way. If it ever ends short
+    of them, a fresh one takes over, and refines for the rest of the run.
+    """
+
+    def __init__(self, skeleton: Skeleton, session: Session) -> None:
+        super().__init__(skeleton, session)
+        self.may_hurry = skeleton.polyhedral and _REFINEMENT not in session.options
+        self.hurries = False
+
     def set_up(self, data: Data, tolerance: float) -> Any:
         import clarabel
 
@@ -100,7 +112,7 @@ class Clarabel(_Live):
             "presolve_enable": False,
             "chordal_decomposition_enable": False,
         }
-        self.settings = clarabel.DefaultSettings()
+        self.settings, self.hurries = clarabel.DefaultSettings(), False
         for name, value in options.items():
             try:
                 setattr(self.settings, name, value)
@@ -132,6 +144,9 @@ class Clarabel(_Live):
             changes["A"] = skeleton.a_of(data).data.tolist()
         if data.offsets is not last.offsets:
             changes["b"] = skeleton.b_of(data).tolist()
+        if self.may_hurry and not self.hurries:
+            setattr(self.settings, _REFINEMENT, False)
+            changes["settings"], self.hurries = self.settings, True
         solver.update(**changes)
 
     def run(self, solver: Any) -> Outcome:
@@ -140,13 +155,14 @@ class Clarabel(_Live):
             solver.update(settings=self.settings)
         result = solver.solve()
         detail = str(result.status)
+        if self.hurries and detail != "Solved":
+            self.may_hurry = self.hurries = False
+            return Outcome(FAILED, detail=detail)
         status = _CLARABEL_STATUS.get(detail, FAILED)
         if status != SOLVED:
             return Outcome(status, detail=detail)
-        skeleton = self.skeleton
-        return Outcome(
-            status, np.array(result.x)[skeleton.columns], np.array(result.z)[skeleton.rows]
-        )
+        v, duals = np.array(result.x, float), np.array(result.z, float)
+        return Outcome(status, v[self.skeleton.columns], duals[self.skeleton.rows])
 
 
 _OSQP_STATUS = {

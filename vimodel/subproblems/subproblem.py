@@ -131,6 +131,7 @@ class Subproblem:
         # A plain box is clipped, unless a solver was named.
         self.clips = objective.degree <= 1 and not len(lifted.rows) and session.named is None
         self.adapter: Any = None if self.clips else adapter_for(self.program, session)
+        self._inequality = ~rows.equality
         self.polishes = all(c.index.shape[1] <= LARGEST_POLISHED_CONE for c in lifted.rows.cones)
         self.units = self._entries = self._offsets = self._row_units = np.zeros(0)
         self._curvature: tuple[Any, Floats] = (None, np.zeros(0))
@@ -184,10 +185,9 @@ class Subproblem:
             self._curvature = "identity", np.ones(self.n)
         unit = self.unit
         v, duals = self._conic(self._curvature[1], centre * (-1 / unit))
-        x = np.minimum(np.maximum(v * unit, self.box[0]), self.box[1])
-        w = np.concatenate(
-            [x, duals[: len(self._dual_units)] * (self._dual_units * (unit * unit / step))]
-        )
+        x = np.minimum(np.maximum(v if unit == 1 else v * unit, self.box[0]), self.box[1])
+        prices = duals[: len(self._dual_units)] * self._dual_units * (unit * unit / step)
+        w = np.concatenate([x, prices])
         if self._noisy(v, duals, largest(x - near) / unit):
             problem = _Terms(near, centre / -step, np.full(self.n, 1 / step))
             w = self._polished(problem, w, unit * unit / step)
@@ -327,9 +327,8 @@ class Subproblem:
             return TIGHT**0.5 if self.polishes else 0.0
         row, column = self.rows.pattern
         slack = np.bincount(row, self._entries * v[column], len(duals)) + self._offsets
-        return max(
-            largest(np.where(self.rows.equality, slack, np.minimum(slack, duals))), TIGHT / 10
-        )
+        np.minimum(slack, duals, out=slack, where=self._inequality)
+        return max(largest(slack), TIGHT / 10)
 
     def _polished(self, problem: _Terms, w: Floats, size: float) -> Floats:
         """w after a few active-set steps on the subproblem's exact conditions."""
