@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel.arrays import Floats, Ints, Mask, span
+from vimodel.arrays import Floats, Ints, Mask, sliced, span
 from vimodel.complementarity.blocks import Blocks
 from vimodel.complementarity.coupled import Coupled
 from vimodel.complementarity.factors import Part, Singular, Solve, dense_lu, sparse_lu
@@ -26,11 +26,12 @@ class Bordered:
     """The matrix's entries, sorted into the interior, the border, and the two couplings."""
 
     def __init__(self, row: Ints, column: Ints, border: Mask, primal: int) -> None:
-        self.inside, self.border = np.flatnonzero(~border), np.flatnonzero(border)
+        inside, self.border = np.flatnonzero(~border), np.flatnonzero(border)
+        self.inside = sliced(inside)
         place = np.zeros(len(border), dtype=np.int32)
-        sizes = len(self.inside), len(self.border)
+        sizes = len(inside), len(self.border)
         place[self.inside], place[self.border] = span(0, sizes[0]), span(0, sizes[1])
-        quarter = 2 * border[row].astype(np.int8) + border[column]
+        quarter = 2 * border.take(row).astype(np.int8) + border.take(column)
         self.parts = []
         for k in range(4):
             at = np.flatnonzero(quarter == k)
@@ -39,7 +40,7 @@ class Bordered:
         interior = self.parts[0].empty
         self.blocks = Blocks(sizes[0], entry_rows(interior), interior.indices)
         self.iterative = self.blocks.largest > SMALL_BLOCK and sizes[1] > NARROW_BORDER
-        self.primal = int(self.inside.searchsorted(primal))
+        self.primal = int(inside.searchsorted(primal))
         self._coupled: Coupled | None = None
 
     @classmethod
@@ -75,11 +76,13 @@ class Bordered:
             if not pivots.all():
                 raise Singular
             interior = partial(np.multiply, 1 / pivots)
-            scaled = with_entries(below, below.data / pivots[below.indices])
-            few = len(corner) <= 8
-            schur = dense_lu(
-                corner - (scaled @ right.toarray() if few else (scaled @ right).toarray())
-            )
+            if len(corner) <= 8:
+                columns = np.eye(len(corner))
+                through = np.transpose([below @ interior(right @ unit) for unit in columns])
+            else:
+                scaled = with_entries(below, below.data / pivots[below.indices])
+                through = (scaled @ right).toarray()
+            schur = dense_lu(corner - through)
         elif self.blocks.largest <= SMALL_BLOCK:
             pieces = [(m, _inverses(block, own[m])) for m, block in self.blocks.dense(entries)]
             inverse = self.blocks.assembled(pieces)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from vimodel.arrays import Floats, Ints, span
+from vimodel.arrays import Floats, Ints, sliced, starts_of
 from vimodel.complementarity.system import with_entries
 
 Solve = Callable[[Floats], Floats]
@@ -46,10 +46,12 @@ class Part:
             order = rows.argsort(kind="stable")
             self.chosen = order if isinstance(chosen, slice) else chosen[order]
             rows, columns = rows[order], columns[order]
-        starts = rows.searchsorted(span(0, shape[0] + 1)).astype(np.int32)
+        if not isinstance(self.chosen, slice):
+            self.chosen = sliced(self.chosen)
+        starts = starts_of(rows, shape[0])
         # Only the pattern is kept, so its entries take no memory.
         nothing = np.broadcast_to(0.0, len(rows))
-        self.empty = sp.csr_array((nothing, columns.astype(np.int32), starts), shape)
+        self.empty = sp.csr_array((nothing, columns.astype(np.int32, copy=False), starts), shape)
 
     def matrix(self, data: Floats) -> Any:
         matrix = with_entries(self.empty, data[self.chosen])

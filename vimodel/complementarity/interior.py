@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vimodel.arrays import Floats, finite, length
+from vimodel.arrays import Floats, finite, length, sliced
 from vimodel.complementarity.active_set import Iterate
 from vimodel.complementarity.cones import Cone
 from vimodel.complementarity.factors import Singular, Solve
@@ -114,7 +114,8 @@ class _Path:
         self.fixed = lower == upper
         below = np.flatnonzero((lower > -np.inf) & ~self.fixed)
         above = np.flatnonzero((upper < np.inf) & ~self.fixed)
-        self.at, self.below, self.above = np.concatenate([below, above]), below, above
+        self.at, self.lowers = np.concatenate([below, above]), len(below)
+        self.below, self.above = sliced(below), sliced(above)
         self.rows, self.columns = scale.typical_rows, scale.typical_columns
         weights = self.rows * self.columns
         # Small differences between the rows' scales are noise, and only large ones are units.
@@ -122,6 +123,7 @@ class _Path:
             np.exp(np.log(weights).mean()), weights / SAME_UNITS, weights * SAME_UNITS
         )
         self.weights = weights[self.at]
+        self.shares = 1 / self.weights
         self.cone_weights = [weights[cone.index[:, :1]] for cone in self.domain.cones]
         self.pairs = len(self.at) + sum(cone.identity().sum() for cone in self.domain.cones)
         self.counted = np.where(self.fixed, 0.0, 1 / self.rows) / np.sqrt(len(lower))
@@ -134,8 +136,11 @@ class _Path:
 
     def _spread(self, values: Floats, sign: float) -> Floats:
         total = np.zeros(len(self.rows))
-        total[self.below] = values[: len(self.below)]
-        total[self.above] += sign * values[len(self.below) :]
+        total[self.below] = values[: self.lowers]
+        if sign > 0:
+            total[self.above] += values[self.lowers :]
+        else:
+            total[self.above] -= values[self.lowers :]
         return total
 
     def start(self, w: Floats, g: Floats) -> _Point:
@@ -151,7 +156,7 @@ class _Path:
         return _Point(w, s, mu * self.weights / s, duals)
 
     def mu(self, point: _Point) -> float:
-        total = float((point.s * point.z / self.weights).sum())
+        total = float(np.einsum("i,i,i", point.s, point.z, self.shares))
         total += sum(float((v * y / weight).sum()) for _, v, y, weight in self._cones(point))
         return total / self.pairs if self.pairs else 0.0
 
@@ -186,8 +191,7 @@ class _Path:
             pulls.append(np.linalg.solve(cone.multiplier(v), goal[..., None])[..., 0])
             right[cone.index] += pulls[-1]
         dw = solve(right)
-        ds = dw[self.at]
-        ds[len(self.below) :] *= -1
+        ds = np.concatenate([dw[self.below], -dw[self.above]])
         duals = [
             own - y - np.einsum("kij,kj->ki", block, dw[index])
             for own, y, (index, block) in zip(pulls, point.cones, self.blocks, strict=True)

@@ -45,7 +45,7 @@ class LinearSolver:
         self, jacobian: Any, shift: Floats, fixed: Mask | None = None, blocks: ConeBlocks = ()
     ) -> Solve:
         """A solver for the coordinates that are not ``fixed``; it leaves 0 in the others."""
-        if not (finite(jacobian.data) and finite(shift)):
+        if not (finite(shift) and (jacobian is self._jacobian or finite(jacobian.data))):
             raise Singular
         if fixed is not None and fixed.all():
             return np.zeros_like
@@ -69,7 +69,8 @@ class LinearSolver:
     def _factor_dense(self, jacobian: Any, shift: Floats, fixed: Any, blocks: ConeBlocks) -> Solve:
         if jacobian is not self._jacobian or self._dense is None:
             self._jacobian, self._dense = jacobian, condensed(jacobian, self.n)
-            self._dense *= self.columns / self.rows[:, None]
+            self._dense *= self.columns
+            self._dense /= self.rows[:, None]
         matrix = self._dense.copy()
         matrix.flat[:: self.n + 1] += shift * self.columns / self.rows
         for index, added in blocks:
@@ -136,7 +137,7 @@ class _Pattern:
         diagonal[:n] = shift * self.columns[:n] / self.rows[:n]
         if fixed is not None and fixed.any():
             free[:n] = ~fixed
-            data *= free[self.row] & free[self.column]
+            data *= free.take(self.row) & free.take(self.column)
             diagonal[~free] = 1.0
         matrix = self.whole.matrix(data)
 

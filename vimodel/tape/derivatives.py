@@ -168,10 +168,10 @@ def forward(
             width[cut], count = 0, count + len(cut)
         filled = np.flatnonzero(width)
         table.put(op.start + filled, width[filled], *entries[1:])
-    width = table.count.take(outputs)
-    within_budget(int(width.sum()) - room, _WHAT)
-    result = Entries(span(0, len(outputs)).repeat(width), *table.fields(outputs))
-    del table
+    within_budget(int(table.count.take(outputs).sum()) - room, _WHAT)
+    width, *fields = table.lists(outputs)
+    result = Entries(span(0, len(outputs)).repeat(width), *fields)
+    del table, fields
     if not count:
         # Views would keep the whole table alive.
         return Entries(*(part if part.base is None else part.copy() for part in result)), 0

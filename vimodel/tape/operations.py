@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel.arrays import Floats, Ints, Mask, starts_of
+from vimodel.arrays import Floats, Ints, Mask, sliced, span, starts_of
 
 if TYPE_CHECKING:
     from vimodel.tape.functions import Function
@@ -21,6 +21,8 @@ ZERO, ONE = 0, 1
 
 # Below this many entries, building and calling a SciPy matrix costs more than it saves.
 SMALL_MATRIX = 1500
+# Full rows of this length or more are multiplied faster without their indices.
+WIDE = 16
 
 
 @dataclass(slots=True)
@@ -88,6 +90,13 @@ def evaluator(op: Op, values: Floats) -> Callable[[], None]:
         def step() -> None:
             out[:] = np.bincount(rows, coefs * values[args], size)
 
+    elif isinstance(op, Linear) and (shared := _shared_arguments(op)) is not None:
+        table, pick = op.coefs.reshape(size, -1), sliced(shared)
+
+        def step() -> None:
+            # Not BLAS, whose threads would contend with those of SciPy's own copy.
+            np.einsum("ij,j", table, values[pick], out=out)
+
     elif isinstance(op, Linear):
         matrix = matrix_of(op, len(values))
 
@@ -108,6 +117,15 @@ def evaluator(op: Op, values: Floats) -> Callable[[], None]:
             out[:] = call(values[op.args])
 
     return step
+
+
+def _shared_arguments(op: Linear) -> Ints | None:
+    """The slots that every row reads, if the operation is a full matrix stored row by row."""
+    width, rest = divmod(len(op.args), op.size)
+    if rest or width < WIDE or op.rows[width - 1] != 0:
+        return None
+    rows, args = op.rows.reshape(-1, width), op.args.reshape(-1, width)
+    return args[0] if (args == args[0]).all() and (span(0, op.size) == rows.T).all() else None
 
 
 def _picker(slots: Ints) -> Ints | slice:

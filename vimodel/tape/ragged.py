@@ -39,26 +39,27 @@ class Ragged:
 
         The positions may be a slice, and the fields views of the table.
         """
-        count, at = self._entries(slots)
+        count, *fields = self.lists(slots)
         single = len(slots) > FEW and (count == 1).all()
-        which = slice(None) if single else np.arange(len(slots)).repeat(count)
-        return which, *(pool[at] for pool in self._pools)
+        return slice(None) if single else np.arange(len(slots)).repeat(count), *fields
 
-    def fields(self, slots: Ints) -> list[Any]:
-        """``take``, without the positions."""
-        _, at = self._entries(slots)
-        return [pool[at] for pool in self._pools]
-
-    def _entries(self, slots: Ints) -> tuple[Ints, Ints | slice]:
+    def lists(self, slots: Ints) -> tuple[Any, ...]:
+        """How many entries each of these slots has, then the fields of them all."""
         index = sliced(slots)
         index = index if isinstance(index, slice) else index.astype(np.intp)
         count, first = self.count[index], self._first[index]
         most = int(count.max(initial=0))
-        if most * len(slots) > FEW and (first[1:] - first[:-1] == count[:-1]).all():
-            return count, slice(first[0], first[-1] + count[-1])
-        if most > 1:
-            return count, runs(first, count)
-        return count, (first if count.all() else first[count > 0]).astype(np.intp)
+        if most * len(slots) > FEW:
+            # Lists that follow one another in the table are read as one stretch.
+            ends = first + count
+            gaps = np.flatnonzero(first[1:] != ends[:-1])
+            if not len(gaps):
+                return count, *(pool[first[0] : ends[-1]] for pool in self._pools)
+            if FEW * len(gaps) < count.sum():
+                spans = list(map(slice, first[np.r_[0, gaps + 1]], ends[np.r_[gaps, -1]]))
+                return count, *(np.concatenate([pool[s] for s in spans]) for pool in self._pools)
+        at = runs(first, count) if most > 1 else first[count > 0].astype(np.intp)
+        return count, *(pool[at] for pool in self._pools)
 
     def entry(self, field: int, slots: Ints, positions: Ints | int = 0) -> Any:
         """A field of one entry for each slot. It is arbitrary for a slot with no entries."""
