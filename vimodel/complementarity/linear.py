@@ -112,13 +112,14 @@ class _Pattern:
             hubs[hubs == 0] = hubs.max() or 1.0
         self.rows, self.columns = np.concatenate([rows, hubs]), np.concatenate([columns, hubs])
         # Entries may repeat: J's come first, then the cones'. The diagonal shift is kept apart.
-        self.row = np.concatenate(
-            [entry_rows(jacobian), *(i.repeat(i.shape[1], axis=1).ravel() for i, _ in blocks)]
-        )
-        self.column = np.concatenate(
-            [jacobian.indices, *(np.tile(i, i.shape[1]).ravel() for i, _ in blocks)]
-        )
-        self.units = self.columns[self.column] / self.rows[self.row]
+        self.row, self.column = entry_rows(jacobian), jacobian.indices
+        if blocks:
+            below = (index.repeat(index.shape[1], axis=1).ravel() for index, _ in blocks)
+            across = (np.tile(index, index.shape[1]).ravel() for index, _ in blocks)
+            self.row = np.concatenate([self.row, *below])
+            self.column = np.concatenate([self.column, *across])
+        self.units = self.columns[self.column]
+        self.units /= self.rows[self.row]
         self.whole = Part(self.row, self.column, slice(None), (total, total))
         self.bordered = Bordered.find(self.row, self.column, self.n, total, primal)
         self.pivoting = False

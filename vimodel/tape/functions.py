@@ -112,6 +112,8 @@ def _power_partial(g: Graph, args: Ints, out: Ints, k: int) -> Ints:
     base, exponent = args
     if k == 1:
         return _times(g, out, g.apply(LOG, base))
+    if (exponent == exponent[0]).all():
+        exponent = exponent[:1]
     return _times(g, exponent, g.apply(POWER, base, _shifted(g, -1, 1, exponent)))
 
 
