@@ -97,17 +97,17 @@ def measure(system: System, w: Floats, g: Floats, jacobian: Any) -> Scale:
     typical_rows = anchors + through_hubs(sizes, typical)[:n]
     rows = np.minimum(terms, np.fmin(CEILING * typical_rows, PEAK * nearby))
 
-    bare = anchors == 0
-    # Prices of redundant equalities, as a network's potentials are, may all be shifted at will.
-    # So only their net effect counts, or a large shift would excuse a large error.
-    prices = np.isinf(domain.lower) & np.isinf(domain.upper) & (np.arange(n) >= domain.primal)
+    # Some prices may all be shifted at will: a network's potentials, or those of supplies that just
+    # meet the demands. So only their net effect counts, or a large shift would excuse an error.
+    prices = np.arange(n) >= domain.primal
     for cone in domain.cones:
         prices[cone.index] = False
     if np.count_nonzero(prices) > 1:
         net = np.abs(through_hubs(slopes, w * prices)[:n])
         net += through_hubs(sizes, np.abs(w) * ~prices)[:n]
         net = np.fmax(net, np.fmax(constant, rows / CEILING))
-        rows = np.where(bare, rows, np.fmin(rows, net))
+        rows = np.fmin(rows, net)
+    bare = anchors == 0
     columns, derived = links.spread(np.where(bare, 0.0, rows), default, cautious=True)
     if bare.any():
         small = np.where(derived, FLOOR * columns, columns)
