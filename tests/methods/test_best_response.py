@@ -5,6 +5,7 @@ import pytest
 import vimodel as vm
 from tests.cases import CASES, Case
 from tests.methods.problems import attempt, iterates
+from tests.soundness.small_games import SmallGame
 from vimodel.methods import BestResponse
 
 
@@ -66,3 +67,11 @@ def test_damping_settles_responses_that_spiral_outward():
 def test_bad_damping_is_refused(damping):
     with pytest.raises(vm.ModelError, match="damping must be a number between 0 and 1"):
         BestResponse(damping)
+
+
+@pytest.mark.parametrize("seed", [2004, 2013, 2023])
+def test_it_finds_a_well_that_the_convexity_samples_miss(seed):
+    trial = SmallGame.random("narrow well", seed).trial()
+    solution = trial.model.solve("best-response")
+    assert solution.solved
+    assert trial.error(solution) < 1e-8

@@ -65,7 +65,8 @@ class BestResponse(Method):
         for player in range(moves.players):
             oracle.session.remaining()
             mover = np.arange(moves.players) == player
-            if verdicts[player] == Verdict.NONCONVEX and moves.searchable[player]:
+            # Samples can miss a narrow well, which the certificate's own search would then find.
+            if verdicts[player] != Verdict.PROVED and moves.searchable[player]:
                 response = moves.globally(x, mover, sets, ACCURACY).point
             else:
                 response = moves.local(x, mover)
