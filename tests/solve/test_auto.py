@@ -22,6 +22,21 @@ def test_a_named_solver_gets_the_subproblems_and_still_gives_nine_digits(name):
     assert case.error(solution) < 1e-9
 
 
+@pytest.mark.parametrize("solver", ["CLARABEL", "OSQP"])
+@pytest.mark.parametrize("name", ["transmcp-cut", "transmcp-elastic"])
+def test_on_a_named_solver_prices_and_quantities_get_their_own_steps(name, solver):
+    case = CASES[name]()
+    assert case.error(case.model.solve(solver=solver)) < 1e-9
+
+
+def test_a_failure_names_the_setting_that_may_be_its_cause():
+    model = CASES["billups"]().model
+    with pytest.warns(vm.ConvergenceWarning, match="Leave the solver out to allow 'newton'"):
+        model.solve(solver="OSQP", max_iter=3)
+    with pytest.warns(vm.ConvergenceWarning, match="The given step may be too long"):
+        model.solve(vm.methods.Extragradient(10.0), max_iter=3)
+
+
 def test_a_cone_too_large_for_newton_goes_to_the_conic_solver():
     target = np.random.default_rng(0).normal(size=1000)
     vi = vm.VI()

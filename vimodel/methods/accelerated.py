@@ -43,7 +43,8 @@ class Accelerated(Method):
         before, images, moves = state.plain, state.images, state.moves
         after = _PLAIN._step(oracle, before)
         image, used = after.point, after.columns["step"]
-        move = image.x - before.point.x
+        metric = 1.0 if oracle.metric is None else oracle.metric
+        move = (image.x - before.point.x) / metric
         state.point, state.columns, state.residual = image, after.columns, None
         state.count += 1
         # Mixing needs one map throughout, so the step changes only when it must or gains much.
@@ -56,7 +57,7 @@ class Accelerated(Method):
             del images[:], moves[:]
         else:
             images[:], moves[:] = [*images[-MEMORY:], image.x], [*moves[-MEMORY:], move]
-            after.point = _mixed(oracle, images, moves) or image
+            after.point = _mixed(oracle, images, moves, metric) or image
         state.plain = after
         if state.count >= state.next_guess:
             state.next_guess += state.count // 2
@@ -64,12 +65,14 @@ class Accelerated(Method):
         return state
 
 
-def _mixed(oracle: Oracle, images: list[Floats], moves: list[Floats]) -> Point | None:
+def _mixed(
+    oracle: Oracle, images: list[Floats], moves: list[Floats], metric: float | Floats
+) -> Point | None:
     if len(images) < 2:
         return None
     changes, shifts = np.diff(moves, axis=0), np.diff(images, axis=0)
     gram = changes @ changes.T
-    damping = 1e-10 * np.trace(gram) + 1e-14 * (shifts * shifts).sum()
+    damping = 1e-10 * np.trace(gram) + 1e-14 * ((shifts / metric) ** 2).sum()
     if not 0 < damping < np.inf:
         return None
     weights = np.linalg.solve(gram + damping * np.eye(len(gram)), changes @ moves[-1])

@@ -76,7 +76,10 @@ class Stepped(Method):
 
 def inverse_slope(oracle: Oracle, a: Floats, b: Floats) -> float:
     """‖a − b‖ / ‖F(a) − F(b)‖: a local 1/L. It is 0 where F is undefined."""
-    change, distance = length(oracle.operator(a) - oracle.operator(b)), length(a - b)
+    forces = oracle.operator(a) - oracle.operator(b)
+    if oracle.metric is not None:
+        forces, a, b = forces * oracle.metric, a / oracle.metric, b / oracle.metric
+    change, distance = length(forces), length(a - b)
     if not change < math.inf:
         return 0.0
     return distance / change if change and distance > NOISE * length(a) else math.inf
@@ -84,6 +87,9 @@ def inverse_slope(oracle: Oracle, a: Floats, b: Floats) -> float:
 
 def first_step(oracle: Oracle, x: Floats) -> float:
     """About 1 / 2L, from a few steps of the power method on F's differences."""
+    if oracle.metric is not None:
+        # In the metric, a step of 1 moves each variable by about its own size.
+        return 0.5
     force, unit = oracle.operator(x), oracle.unit
     direction, steepest = scatter(len(x)) - 0.3, 0.0
     for _ in range(4):

@@ -86,8 +86,11 @@ def _plan(driver: Driver, oracle: Oracle) -> Iterator[tuple[Method, Oracle, int 
         yield Newton(), oracle, None
         if (contrary := instance.facing(oracle.start.x, contrary=True)) is not instance:
             yield Newton(), Oracle(contrary, driver.session, Point(oracle.start.x), False), None
+    first = not endings
+    if not stationary() and (balanced := oracle.balanced()) is not None:
+        yield Accelerated(), balanced, SECOND_CHANCE
     if not stationary():
-        yield Accelerated(), oracle, SECOND_CHANCE if endings else None
+        yield Accelerated(), oracle, None if first else SECOND_CHANCE
     if not endings:
         yield GapPenalty(), oracle, None
     if exact and not newton_first and not stationary():

@@ -80,6 +80,8 @@ class Driver:
         self.endings: list[Ending] = []
         # The start and the iterates, kept for plots if the model has two unknowns.
         self.path: list[Any] = []
+        # What the user's own settings ruled out, to be told if the runs fail.
+        self.hint = ""
         # Set when Ctrl-C ended a run.
         self.aborted = False
         # Set when Newton's method has chased a solution that recedes: no point this large counts.

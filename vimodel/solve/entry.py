@@ -80,8 +80,14 @@ def _run(driver: Driver, method: Method | None, start: Any) -> None:
         require_able(method, instance, named)
     oracle = Oracle(instance, session, point, start is not None)
     if method is None:
+        if (session.named or session.options) and Newton()._objection(instance) is None:
+            driver.hint = "Leave the solver out to allow 'newton'."
         run_auto(driver, oracle)
     else:
+        if getattr(method, "step", None):
+            driver.hint = (
+                "The given step may be too long or too short; without one, a safe step is found."
+            )
         driver.run(method, oracle)
 
 

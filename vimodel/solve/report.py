@@ -10,6 +10,7 @@ from vimodel.solve.driver import Driver, Ending
 # A longer story keeps its beginning and its end.
 MOST_TOLD = 4
 
+_GAVE_UP = (Status.STALLED, Status.DIVERGED, Status.ITERATION_LIMIT)
 _ADVICE = {
     Status.STATIONARY: "There may be no equilibrium; to look further, try other starts.",
     Status.INFEASIBLE: "Relax a constraint or a bound.",
@@ -34,10 +35,12 @@ def solution_of(driver: Driver) -> Solution:
         skipped = len(sentences) - MOST_TOLD + 1
         sentences[MOST_TOLD - 2 : -1] = [f"{skipped} more attempts failed."]
     message = " Then ".join(sentences)
-    if status in (Status.STALLED, Status.DIVERGED, Status.ITERATION_LIMIT):
+    if status in _GAVE_UP:
         message += _culprit(best)
     if status in _ADVICE:
         message += f" {_ADVICE[status]}"
+    if status in _GAVE_UP and driver.hint:
+        message += f" {driver.hint}"
     solver = session.solver if session.used or session.named else None
     counts = Counts(session.counts)
     stats = Stats(session.compilations, session.solves, solver, session.seconds, counts)

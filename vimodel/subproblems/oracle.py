@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from vimodel.tape.simplify import simplify
 
 # No model's F is this large; a nudge away from a pole gives more.
 POLE = 1e30
+# Variables whose natural steps differ by this factor are taken to be in different units.
+MIXED_UNITS = 1e3
 
 
 def whole(instance: Instance, point: Point) -> Floats:
@@ -59,6 +62,9 @@ class Oracle:
         self._mixed = declaration.mixed_term is not None
         self._subproblems: dict[tuple[int, ...], Subproblem] = {}
         self._recent: list[tuple[Floats, Floats]] = []
+        # If there is one, ``step`` measures distances in x / metric.
+        self.metric: Floats | None = None
+        self._sizes: Floats | None = None
 
     @cached_property
     def scale(self) -> Scale:
@@ -69,6 +75,21 @@ class Oracle:
     def unit(self) -> float:
         return unit_of(self.scale, self.n)
 
+    def balanced(self) -> Oracle | None:
+        """This oracle with a ``metric``, if its variables call for very different steps."""
+        scale, sizes, reach = self.scale, np.empty(self.n), np.empty(self.n)
+        for where in self.instance.layout.where.values():
+            sizes[where], force = (
+                np.exp(np.log(own[where]).mean())
+                for own in (scale.typical_columns, scale.typical_rows)
+            )
+            reach[where] = sizes[where] / force
+        if reach.max() < MIXED_UNITS * reach.min():
+            return None
+        other = Oracle(self.instance, self.session, self.start, self.given)
+        other.metric, other._sizes = np.sqrt(reach), sizes
+        return other
+
     def subproblem(self, parts: tuple[int, ...]) -> Subproblem:
         """The strongly convex subproblem of the sum of these parts of the bifunction."""
         if parts not in self._subproblems:
@@ -76,7 +97,8 @@ class Oracle:
             name = "strongly-convex" + (f"-{parts[0] + 1}" if len(parts) == 1 < self.parts else "")
             self._subproblems[parts] = Subproblem(
                 name if parts else "projection",
-                *(self.instance, lifted, parts, self.session, self.start.x, self.unit),
+                *(self.instance, lifted, parts, self.session, self.start.x),
+                self.unit if self._sizes is None else self._sizes,
             )
         return self._subproblems[parts]
 
@@ -115,7 +137,7 @@ class Oracle:
         slopes = tape("slopes", p=self.instance.p, y=x)
         return slopes if finite(slopes) else tape("slopes", p=self.instance.p, y=nudged(x, *box))
 
-    def backward(self, centre: Floats, step: float, at: Floats) -> Point:
+    def backward(self, centre: Floats, step: Any, at: Floats) -> Point:
         """argmin over C of step × φ(y) + ½‖y − centre‖², where φ is what ``operator`` leaves out.
 
         With no φ this is the projection. Where φ depends on the current point, that is ``at``.
@@ -132,11 +154,12 @@ class Oracle:
 
         A game or a VI has its smooth terms linearized; a bifunction is kept as it was written.
         """
+        size = step if self.metric is None else step * self.metric**2
         if self._implicit:
-            return self.proximal(tuple(range(self.parts)), at, centre, step)
-        return self.backward(centre - step * self.operator(at), step, at)
+            return self.proximal(tuple(range(self.parts)), at, centre, size)
+        return self.backward(centre - size * self.operator(at), size, at)
 
-    def proximal(self, parts: tuple[int, ...], at: Floats, centre: Floats, step: float) -> Point:
+    def proximal(self, parts: tuple[int, ...], at: Floats, centre: Floats, step: Any) -> Point:
         """argmin over C of step × Σ f_part(at, y) + ½‖y − centre‖²."""
         return self.subproblem(parts).solve(at, centre, 1 / step, self._defined_near(at))
 

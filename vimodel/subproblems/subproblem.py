@@ -131,6 +131,8 @@ class Subproblem:
         # A plain box is clipped, unless a solver was named.
         self.clips = objective.degree <= 1 and not len(lifted.rows) and session.named is None
         self.adapter: Any = None if self.clips else adapter_for(self.program, session)
+        # Whether a projection has one unit and no variables but the model's own.
+        self._plain = rows.size == self.n and not rows.moves and np.ndim(unit) == 0
         self._inequality = ~rows.equality
         self.polishes = all(c.index.shape[1] <= LARGEST_POLISHED_CONE for c in lifted.rows.cones)
         self.units = self._entries = self._offsets = self._row_units = np.zeros(0)
@@ -174,12 +176,12 @@ class Subproblem:
             self._entries = entries
         self._dual_units = 1 / self._row_units[: len(self.lifted.rows)]
 
-    def project(self, centre: Floats, step: float, near: Floats) -> Point:
+    def project(self, centre: Floats, step: Any, near: Floats) -> Point:
         """The projection of ``centre``, with multipliers divided by ``step``: the hot path."""
         if self.clips:
             x = np.minimum(np.maximum(centre, self.box[0]), self.box[1])
             return Point(x, x)
-        if self.size > self.n or self.rows.size > self.n or self.rows.moves:
+        if not self._plain:
             return self.solve(near, centre, 1 / step, near)
         if self._curvature[0] != "identity":
             self._curvature = "identity", np.ones(self.n)
