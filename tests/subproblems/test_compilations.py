@@ -8,6 +8,7 @@ from cvxpy.reductions.solvers.solving_chain import SolvingChain
 import vimodel as vm
 from tests.cases import Case
 from tests.methods.problems import attempt
+from vimodel.subproblems import program
 
 
 @pytest.fixture
@@ -116,3 +117,29 @@ def test_solving_a_subproblem_on_show_does_not_upset_later_runs(compiled):
     solution = case.model.solve("projection", solver="SCS")
     assert case.error(solution) < 1e-4
     assert len(compiled) == solution.stats.compilations
+
+
+def capped(n):
+    """The nearest point to t with x ≥ 0 and a mean of at most 1, which is t less a constant."""
+    target, vi = np.linspace(1, 2, n), vm.VI()
+    x = vi.variable("x", n, lower=0)
+    vi.operator(x, x - target)
+    vi.subject_to(cp.sum(x) <= n)
+    return vi, x, target - 0.5
+
+
+def test_a_long_parameter_is_cut_and_still_compiled_once(monkeypatch):
+    monkeypatch.setattr(program, "LONGEST_PARAMETER", 7)
+    vi, x, expected = capped(20)
+    solution = vi.solve("projection", solver="SCS")
+    np.testing.assert_allclose(solution[x], expected, atol=1e-5)
+    assert solution.stats.compilations == 1
+    sizes = [p.size for p in solution.subproblems["projection"].parameters() if "entr" in p.name()]
+    assert (max(sizes), sum(sizes)) == (7, 40)
+
+
+def test_a_subproblem_too_large_for_parameters_is_compiled_with_constants():
+    vi, x, expected = capped(10_000)
+    solution = vi.solve("projection", solver="SCS")
+    np.testing.assert_allclose(solution[x], expected, atol=1e-5)
+    assert solution.stats.compilations > solution.stats.subproblem_solves > 1

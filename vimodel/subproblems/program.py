@@ -17,8 +17,14 @@ import scipy.sparse as sp
 from vimodel.arrays import Floats, Ints, Mask
 from vimodel.compile.formulation import Cache
 from vimodel.complementarity.blocks import LARGEST_DENSE_BLOCK, Blocks
+from vimodel.complementarity.system import entry_rows
 from vimodel.declaration import Constraint, Expression, Variable
 from vimodel.errors import MethodError
+
+# CVXPY's memory for a parameter that multiplies entry by entry is the square of its length.
+LONGEST_PARAMETER = 1000
+# It also holds a full matrix of variables by parameters. Beyond either limit, constants are cheaper.
+MOST_PARAMETERS, MOST_PAIRS = 200_000, 50_000_000
 
 
 class Data(NamedTuple):
@@ -71,7 +77,16 @@ class Parameterized:
         self.program = program
         self.v = v = cp.Variable(program.size, name="y")
         self._linear = cp.Parameter(program.size, name="linear")
-        self._rows: list[tuple[Any, Ints, Any, Ints]] = []
+        count = (
+            program.size
+            + len(program.equality)
+            + len(program.pattern[0])
+            + len(program.quadratic[0])
+        )
+        # If not, CVXPY is to compile it at each solve, with the parameters' values as constants.
+        self.compiles_once = count <= MOST_PARAMETERS and program.size * count <= MOST_PAIRS
+        self._offsets: list[tuple[Any, Ints]] = []
+        self._entries: list[tuple[Any, Ints]] = []
         self.linear, cones = program.constraints(v, self._rows_of)
         objective = self._linear @ v
         blocks = program.blocks
@@ -82,43 +97,54 @@ class Parameterized:
             )
         self._curved = np.unique(program.quadratic[0])
         if blocks.diagonal:
-            self._curvature = cp.Parameter(len(self._curved), name="curvature", nonneg=True)
-            objective += self._curvature @ cp.square(v[self._curved]) / 2
+            curvature = cp.Parameter(len(self._curved), name="curvature", nonneg=True)
+            objective += curvature @ cp.square(v[self._curved]) / 2
+            self._curvature: list[tuple[Any, Any]] = [(curvature, slice(None))]
         else:
             layout = blocks.assembled(
                 [(m, np.ones(m.shape + m.shape[1:])) for m, _, _ in blocks.batches()]
             )
-            self._curvature = cp.Parameter(layout.nnz, name="root_of_curvature")
-            gather = sp.csr_array((layout.data, np.arange(layout.nnz), layout.indptr))
-            objective += (
-                cp.sum_squares(gather @ cp.multiply(self._curvature, v[layout.indices])) / 2
+            root, self._curvature = self._times(
+                "root_of_curvature", layout.shape[0], entry_rows(layout), layout.indices
             )
+            objective += cp.sum_squares(root) / 2
         self.problem = cp.Problem(cp.Minimize(objective), [c for _, c in self.linear] + cones)
         self._last: Any = Data(*[np.zeros(0)] * 4)
 
     def _rows_of(self, rows: Ints, entries: Ints, places: Ints) -> Expression:
         kind = "equality" if self.program.equality[rows[0]] else "inequality"
         offsets = cp.Parameter(len(rows), name=f"{kind}_offsets")
+        self._offsets.append((offsets, rows))
         if not len(entries):
-            self._rows.append((offsets, rows, None, entries))
             return offsets + 0 * self.v[0]
-        values = cp.Parameter(len(entries), name=f"{kind}_entries")
-        self._rows.append((offsets, rows, values, entries))
-        ones = np.ones(len(entries))
-        gather = sp.csr_array((ones, (places, np.arange(len(ones)))), shape=(len(rows), len(ones)))
-        return gather @ cp.multiply(values, self.v[self.program.pattern[1][entries]]) + offsets
+        columns = self.program.pattern[1][entries]
+        product, pieces = self._times(f"{kind}_entries", len(rows), places, columns)
+        self._entries.extend((values, entries[at]) for values, at in pieces)
+        return product + offsets
+
+    def _times(
+        self, name: str, height: int, rows: Ints, columns: Ints
+    ) -> tuple[Expression, list[tuple[Any, Any]]]:
+        """A sparse matrix of parameters times v; and each parameter, with the entries it holds."""
+        step, terms, pieces = LONGEST_PARAMETER if self.compiles_once else len(rows), [], []
+        for first in range(0, len(rows), step):
+            at = np.arange(first, min(first + step, len(rows)))
+            values = cp.Parameter(len(at), name=f"{name}_{first}" if first else name)
+            gather = sp.csr_array((np.ones(len(at)), (rows[at], at - first)), (height, len(at)))
+            terms.append(gather @ cp.multiply(values, self.v[columns[at]]))
+            pieces.append((values, at))
+        return sum(terms[1:], terms[0]), pieces
 
     def load(self, data: Data) -> None:
         """Give the parameters these values."""
         last, self._last = self._last, data
         self._linear.value = data.linear
         if data.curvature is not last.curvature:
-            self._curvature.value = self._curvature_of(data.curvature)
-        for offsets, rows, values, entries in self._rows:
-            if data.offsets is not last.offsets:
-                offsets.value = data.offsets[rows]
-            if values is not None and data.entries is not last.entries:
-                values.value = data.entries[entries]
+            _assign(self._curvature, self._curvature_of(data.curvature))
+        if data.offsets is not last.offsets:
+            _assign(self._offsets, data.offsets)
+        if data.entries is not last.entries:
+            _assign(self._entries, data.entries)
 
     def _curvature_of(self, data: Floats) -> Floats:
         blocks = self.program.blocks
@@ -131,3 +157,8 @@ class Parameterized:
                 (members, np.sqrt(np.maximum(values, 0))[..., None] * vectors.swapaxes(1, 2))
             )
         return blocks.assembled(roots).data
+
+
+def _assign(parameters: list[tuple[Any, Any]], values: Floats) -> None:
+    for parameter, at in parameters:
+        parameter.value = values[at]

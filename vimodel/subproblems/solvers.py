@@ -74,6 +74,7 @@ class _ThroughCvxpy:
         self.program, self.session = program, session
         self.form = parameterized(program, session.solver)
         self.warm = False
+        self.mode = {"canon_backend": "COO", "ignore_dpp": not self.form.compiles_once}
         # Whoever solved the problem on show with another solver has emptied CVXPY's cache.
         stats = self.form.problem.solver_stats
         if stats and stats.solver_name != session.solver:
@@ -93,6 +94,7 @@ class _ThroughCvxpy:
         with PROCESS_STATE, warnings.catch_warnings():
             warnings.filterwarnings("ignore", _EXPECTED_WARNINGS)
             self.program.cached(("compiled", session.solver), self._compile)
+            session.compilations += not form.compiles_once
             try:
                 self._call(warm)
             except cp.SolverError as error:
@@ -125,13 +127,11 @@ class _ThroughCvxpy:
         if session.deadline is not None and solver in _TIME_OPTION:
             options[_TIME_OPTION[solver]] = session.allowance(_TIME_OPTION[solver])
         if solver not in _WAS_INTERRUPTED:
-            problem.solve(solver=solver, warm_start=warm, canon_backend="COO", **options)
+            problem.solve(solver=solver, warm_start=warm, **self.mode, **options)
             return
         # problem.solve() in its three steps, since as a whole it reports Ctrl-C as any failure.
         verbose = options.pop("verbose", False)
-        data, chain, inverse = problem.get_problem_data(
-            solver, canon_backend="COO", solver_opts=options
-        )
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts=options, **self.mode)
         result = chain.solve_via_data(problem, data, warm, verbose, options)
         if _WAS_INTERRUPTED[solver](result):
             pass_on_interrupt()
@@ -141,7 +141,9 @@ class _ThroughCvxpy:
     def _compile(self) -> bool:
         solver = self.session.solver
         try:
-            self.form.problem.get_problem_data(solver, enforce_dpp=True, canon_backend="COO")
+            self.form.problem.get_problem_data(
+                solver, enforce_dpp=self.form.compiles_once, **self.mode
+            )
         except cp.SolverError:
             conic = len(self.form.problem.constraints) > len(self.form.linear)
             raise refusal(solver, conic) from None
