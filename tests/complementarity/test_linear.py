@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from vimodel.complementarity.cones import SecondOrder, Semidefinite
-from vimodel.complementarity.linear import LinearSolver
+from vimodel.complementarity.linear import LinearSolver, condensed
 
 
 def blocks_and_hubs(count, size, hubs, random):
@@ -60,3 +60,11 @@ def test_projections_on_cones(cone):
     assert np.einsum("kij,kj->ki", cones.derivative(v), direction) == pytest.approx(
         change, abs=1e-7
     )
+
+
+def test_many_nested_hubs_are_multiplied_out():
+    n, hubs, random = 20, 1200, np.random.default_rng(0)
+    full = random.normal(size=(n + hubs, n + hubs))
+    full[n:, n:] = np.tril(full[n:, n:] * (random.random((hubs, hubs)) < 2e-3), -1) - np.eye(hubs)
+    expected = full[:n, :n] - full[:n, n:] @ np.linalg.solve(full[n:, n:], full[n:, :n])
+    np.testing.assert_allclose(condensed(sp.csr_array(full), n), expected, atol=1e-9)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas
 
-from vimodel.arrays import Floats, Ints, Mask, finite, largest
+from vimodel.arrays import FEW, Floats, Ints, Mask, finite, largest
 from vimodel.complementarity.bordered import Bordered
 from vimodel.complementarity.factors import Part, Singular, Solve, dense_lu, sparse_lu
 from vimodel.complementarity.system import entry_rows, with_entries
@@ -33,9 +33,11 @@ class LinearSolver:
     """Factors matrices of one system, and remembers what it learnt of their pattern.
 
     ``rows`` and ``columns`` are the system's scales; shifts are given in its own units.
+    ``softness`` is the share of the usual proximal term to try first.
     """
 
-    def __init__(self, rows: Floats, columns: Floats, primal: int) -> None:
+    def __init__(self, rows: Floats, columns: Floats, primal: int, softness: float = 1.0) -> None:
+        self.weights = [softness * REGULARIZATION[0]] * (softness < 1) + [*REGULARIZATION]
         self.rows, self.columns, self.n, self.primal = rows, columns, len(rows), primal
         self._jacobian: Any = None
         self._dense: Floats | None = None
@@ -61,10 +63,10 @@ class LinearSolver:
     ) -> Solve:
         """``factor`` with a proximal term, which picks a nearby solution where there are many."""
         ratio = self.rows / self.columns
-        for weight in REGULARIZATION[:-1]:
+        for weight in self.weights[:-1]:
             with suppress(Singular):
                 return self.factor(jacobian, shift + weight * ratio, fixed, blocks)
-        return self.factor(jacobian, shift + REGULARIZATION[-1] * ratio, fixed, blocks)
+        return self.factor(jacobian, shift + self.weights[-1] * ratio, fixed, blocks)
 
     def _factor_dense(self, jacobian: Any, shift: Floats, fixed: Any, blocks: ConeBlocks) -> Solve:
         if jacobian is not self._jacobian or self._dense is None:
@@ -89,12 +91,20 @@ class LinearSolver:
 
 def condensed(jacobian: Any, n: int) -> Floats:
     """The dense Jacobian, with the hubs multiplied out."""
-    full = jacobian.toarray()
-    if len(full) == n:
-        return full
+    if jacobian.shape[0] == n:
+        return jacobian.toarray()
     # SciPy's BLAS throughout: alternating with NumPy's own copy makes their threads contend.
-    hubs = blas.dtrsm(1.0, full[n:, n:], full[n:, :n], lower=True)
-    return full[:n, :n] - blas.dgemm(1.0, hubs.T, full[:n, n:].T).T
+    if jacobian.shape[0] <= max(2 * n, FEW):
+        full = jacobian.toarray()
+        top, slopes = full[:n], blas.dtrsm(1.0, full[n:, n:], full[n:, :n], lower=True)
+    else:
+        top, below = jacobian[:n].toarray(), jacobian[n:]
+        slopes = direct = -below[:, :n].toarray()
+        # Hubs read only earlier hubs, so each power of this matrix reaches one level deeper.
+        nested = reach = sp.tril(below[:, n:], -1, format="csr")
+        while reach.nnz:
+            slopes, reach = slopes + reach @ direct, reach @ nested
+    return top[:, :n] - blas.dgemm(1.0, slopes.T, top[:, n:].T).T
 
 
 class _Pattern:
