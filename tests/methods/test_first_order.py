@@ -213,3 +213,14 @@ def test_the_operator_is_never_asked_outside_the_bounds(method):
 def test_a_bad_step_is_refused(step):
     with pytest.raises(vm.ModelError, match="Extragradient: step must be a number above 0"):
         methods.Extragradient(step=step)
+
+
+@pytest.mark.parametrize("minutes", [10, 20, 25])
+def test_the_default_start_heeds_a_constraint_that_needs_more(minutes):
+    # Alone, this operator suggests flows of about exp(−minutes).
+    times, vi = minutes + np.arange(3.0), vm.VI()
+    x = vi.variable("x", 3, lower=0)
+    vi.operator(x, times + cp.log(x))
+    vi.subject_to(cp.sum(x) == 1000)
+    shares = np.exp(-times) / np.exp(-times).sum()
+    assert vi.solve("extragradient", max_iter=300)[x] == pytest.approx(1000 * shares, rel=3e-5)

@@ -81,6 +81,8 @@ class Instance:
             size = 1.0
         else:
             size = size_along_ray(lambda t: system.value(self.bare(self.inside(t))))
+        if size < 1:
+            size = max(size, self._size_of_constraints(size))
         if size == 1:
             return self.default_point
         if size <= 100:
@@ -88,6 +90,19 @@ class Instance:
         # Variables in other units than the rest, such as prices beside quantities, differ.
         own = scale_at(system, self.bare(self.inside(size))).typical_columns[:n]
         return self.inside(np.where(own < size / 100, own / 2, size))
+
+    def _size_of_constraints(self, size: float) -> float:
+        """The size suggested by the constraints that a start of ``size`` breaks; 0 if none do."""
+
+        def rows(t: float) -> Floats:
+            x = self.inside(t)
+            return self.formulation.declared("rows", p=self.p, x=x, y=x)
+
+        here = rows(size)
+        # Those that a start ten times as large hardly mends are of another order of magnitude.
+        broken = np.abs(self.formulation.rows.shortfall(here)) > 10 * np.abs(rows(10 * size) - here)
+        broken &= np.abs(rows(1.0) - here) > 1e-9 * np.abs(here)
+        return size_along_ray(lambda t: rows(t)[broken]) if broken.any() else 0.0
 
     @cached_property
     def implied_box(self) -> Interval:
