@@ -7,7 +7,8 @@ import numpy as np
 from vimodel.arrays import Floats, finite, largest
 from vimodel.certificate.witness import witness
 from vimodel.compile.instance import Instance
-from vimodel.complementarity.drift import drift
+from vimodel.complementarity.active_set import CONVERGED, ROUNDING
+from vimodel.complementarity.drift import ADRIFT, FARTHEST, drift, gives_way
 from vimodel.complementarity.scale import Scale
 from vimodel.complementarity.search import scale_at
 from vimodel.subproblems.oracle import whole
@@ -18,10 +19,9 @@ from vimodel.tape.operations import Apply, Call
 
 # A residual within this factor of tol earns a second search for multipliers, on a better scale.
 NEAR_MISS = 1e3
-# Below this residual, the linearized conditions hold nothing but rounding.
-ROUNDING = 1e-13
 # At the default tolerance, a point fails as soon as its drift is measurable.
 DRIFT_WEIGHT = 1e-3
+FARTHER = 1.1
 
 _FLAT = (ABS, MAX, NORM, SIGN, HUBER, DIRECTION)
 
@@ -37,8 +37,13 @@ class FirstOrder:
     scale: Scale
     residual: float
     violation: float
-    # Whether the residual is that of the distance to the linearized solution.
-    adrift: bool = False
+    # The relative distance to where Newton's method would go from here; 0 if it is not known.
+    distance: float = 0.0
+
+    @property
+    def adrift(self) -> bool:
+        """Whether the distance is large enough to count in the residual."""
+        return self.distance >= ADRIFT
 
     @property
     def error(self) -> float:
@@ -71,6 +76,26 @@ def first_order(
     return _unless_adrift(best) if ROUNDING < best.error <= tol else best
 
 
+def unless_receding(first: FirstOrder, before: Floats) -> FirstOrder:
+    """Judge again, given that Newton's method was still adrift at the earlier point ``before``.
+
+    Conditions that are met only in the limit hold to rounding far enough out, where no drift can be
+    measured. So a point farther out must be one that the conditions hold in place.
+    """
+    system = first.instance.conditions
+    curved = bool(system.domain.cones or system.compiled.calls) or not system.compiled.affine
+    farther = (np.abs(first.x) > FARTHER * np.abs(before)).any()
+    unmeasured = first.error <= CONVERGED
+    if (
+        curved
+        and farther
+        and unmeasured
+        and gives_way(system, first.w, first.scale, first.x - before)
+    ):
+        return replace(first, residual=DRIFT_WEIGHT * FARTHEST, distance=FARTHEST)
+    return first
+
+
 def _unless_adrift(first: FirstOrder) -> FirstOrder:
     """Count the distance to the linearized solution too, where that is large."""
     system = first.instance.conditions
@@ -78,9 +103,8 @@ def _unless_adrift(first: FirstOrder) -> FirstOrder:
     if widest > LARGEST_POLISHED_CONE or not system.exact:
         return first
     distance = drift(system, first.w, first.scale, len(first.x))
-    return replace(
-        first, residual=max(first.residual, DRIFT_WEIGHT * distance), adrift=distance > 0
-    )
+    counted = DRIFT_WEIGHT * distance if distance >= ADRIFT else 0.0
+    return replace(first, residual=max(first.residual, counted), distance=distance)
 
 
 def _lost_to_rounding(instance: Instance, w: Floats, scale: Scale) -> bool:

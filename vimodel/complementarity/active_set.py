@@ -18,6 +18,8 @@ from vimodel.complementarity.system import System, through_hubs
 
 # A residual at which rounding hides any further gain.
 EXACT = 2e-14
+# Below this residual, the linearized conditions hold nothing but rounding.
+ROUNDING = 1e-13
 # A residual that is good enough once it has stopped falling.
 CONVERGED = 1e-11
 # Keeps the derivative of a cone's projection invertible.

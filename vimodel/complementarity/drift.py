@@ -20,43 +20,86 @@ ADRIFT = 2e-3
 TRUSTED = 1e-2
 # A pull toward the point picks a near solution among many, and keeps any move about this short.
 FARTHEST = 0.2
+# Multipliers get this share of the pull: a price that is held would hold its buyers too.
+LOOSE_PRICES = 1e-3
+FURTHER_ROUNDS = 4
+# A residual that no further round could make sense of.
+SETTLED = 1e-12
 # This many times its typical size out, a cone is too flat for a failed solve to be given the doubt.
 REMOTE = 1e5
 
 
 def drift(system: System, w: Floats, scale: Scale, count: int) -> float:
-    """The largest relative move of the first ``count`` coordinates; 0 if it is below ADRIFT."""
-    domain, g, jacobian = system.domain, system.value(w), system.jacobian(w)
-    if not finite(jacobian.data):
+    """The largest relative move of the first ``count`` coordinates; 0 if nothing is known.
+
+    The pull that keeps a move short goes with the residual, so a large error in a steep direction
+    hides a long way to go in a flat one. Each further round starts with less of that error.
+    """
+    domain, g = system.domain, system.value(w)
+    if not finite(system.jacobian(w).data):
         return 0.0
-    width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, np.inf)
-    sizes = np.minimum(np.maximum(np.abs(w), scale.columns), width)
-    for cone in domain.cones:
-        sizes[cone.index] = sizes[cone.index].max(axis=1, keepdims=True)
-    local = Scale(domain, scale.rows, scale.columns, scale.rows, sizes)
-    linear = Affine(domain, jacobian, g, w)
+    local = _local(w, scale)
+    sizes = local.typical_columns
 
     def distance(other: Floats) -> float:
         return largest(((other - w) / sizes)[:count])
 
     # One Newton step usually shows that the solution is near. If not, the active set may be wrong.
     residual = scale.residual(w, g)
-    for step in active_set(linear, w, local, solver_for(local), 1):
-        if distance(step.w) < ADRIFT and step.residual <= TRUSTED * residual:
-            return 0.0
-    pull = residual / FARTHEST * scale.rows / sizes
+    settled = TRUSTED * residual if domain.cones else min(TRUSTED * residual, SETTLED)
+    for step in active_set(
+        Affine(domain, system.jacobian(w), g, w), w, local, solver_for(local), 1
+    ):
+        if distance(step.w) < ADRIFT and step.residual <= settled:
+            return distance(step.w)
+    here = _pulled(system, w, local, residual)
+    if here is None:
+        remote = largest((w / scale.typical_columns)[: domain.primal]) > REMOTE
+        return FARTHEST if domain.cones and remote else 0.0
+    for _ in range(0 if domain.cones else FURTHER_ROUNDS):
+        residual, before = scale.residual(here, system.value(here)), residual
+        if distance(here) >= ADRIFT or not SETTLED < residual < before:
+            break
+        if (further := _pulled(system, here, local, residual)) is None:
+            break
+        here = further
+    return distance(here)
+
+
+def gives_way(system: System, w: Floats, scale: Scale, direction: Floats) -> bool:
+    """Whether a force no larger than rounding may move w a measurable way along a direction."""
+    local, count = _local(w, scale), len(direction)
+    push = np.pad(direction / local.typical_columns[:count], (0, len(w) - count))
+    force = system.value(w) - SETTLED * scale.rows * push / largest(push)
+    moved = _pulled(Affine(system.domain, system.jacobian(w), force, w), w, local, SETTLED)
+    return moved is None or largest(((moved - w) / local.typical_columns)[:count]) >= ADRIFT
+
+
+def _local(w: Floats, scale: Scale) -> Scale:
+    """The scale, with the sizes of w itself as the typical ones."""
+    domain = scale.domain
+    width = np.where(domain.upper > domain.lower, domain.upper - domain.lower, np.inf)
+    sizes = np.minimum(np.maximum(np.abs(w), scale.columns), width)
+    for cone in domain.cones:
+        sizes[cone.index] = sizes[cone.index].max(axis=1, keepdims=True)
+    return Scale(domain, scale.rows, scale.columns, scale.rows, sizes)
+
+
+def _pulled(system: System, w: Floats, local: Scale, residual: float) -> Floats | None:
+    """The solution of the conditions linearized at w, with a pull toward w; if it is found."""
+    domain, jacobian, sizes = system.domain, system.jacobian(w), local.typical_columns
+    pull = residual / FARTHEST * local.rows / sizes
+    loose = 1.0 if domain.cones else LOOSE_PRICES
+    pull[domain.primal :] *= loose
     shift = sp.diags_array(np.pad(pull, (0, jacobian.shape[0] - len(w))))
-    anchored = Affine(domain, sp.csr_array(jacobian + shift), g, w)
+    anchored = Affine(domain, sp.csr_array(jacobian + shift), system.value(w), w)
     # The solver's own proximal term goes with its row scales, and must not outweigh the pull.
     finer = LinearSolver(
-        scale.rows * min(1.0, residual / REGULARIZATION[0] / 10), sizes, domain.primal
+        local.rows * min(1.0, loose * residual / REGULARIZATION[0] / 10), sizes, domain.primal
     )
-    other = polish(anchored, w, local, finer, 6).w
     # Cones cannot be solved as finely, so there any clear gain is evidence.
     trusted = (0.5 if domain.cones else TRUSTED) * residual
-    for last_try in (False, True):
-        if local.residual(other, anchored.value(other)) <= trusted:
-            return distance(other) if distance(other) >= ADRIFT else 0.0
-        other = other if last_try else settle(anchored, w, local)
-    remote = largest((w / scale.typical_columns)[: domain.primal]) > REMOTE
-    return FARTHEST if domain.cones and remote else 0.0
+    other = polish(anchored, w, local, finer, 6).w
+    if not local.residual(other, anchored.value(other)) <= trusted:
+        other = settle(anchored, w, local)
+    return other if local.residual(other, anchored.value(other)) <= trusted else None

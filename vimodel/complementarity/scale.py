@@ -153,6 +153,11 @@ def _probed(
     )
     lost = np.maximum(FADED * np.where(anchors < 1e25, anchors, 0.0), 1e-250)
     faded = np.flatnonzero((terms < lost) & ~(double > lost) & (w != origin))
+    if len(faded):
+        # A pole on a bound away from zero is only as high as rounding lets it be, and no constant.
+        step = np.sign(uneven) * np.maximum(1e-13 * np.abs(origin), 1e-40 * np.abs(uneven))
+        beside = np.abs(system.value(system.domain.clip(origin + step)))
+        faded = faded[~(anchors > 2 * beside)[faded]]
     nearby = np.where(np.isfinite(half), half, double) + np.abs(g)
     # A row that is singular at the origin has no constant to speak of.
     anchors = np.fmin(np.where(anchors <= CEILING * terms, anchors, nearby), terms)

@@ -10,7 +10,14 @@ from vimodel.compile.instance import Instance
 from vimodel.complementarity.active_set import CONVERGED, Iterate, active_set
 from vimodel.complementarity.homotopy import homotopy
 from vimodel.complementarity.interior import interior_point
-from vimodel.complementarity.search import centred, follow, follow_again, scale_at, solver_for
+from vimodel.complementarity.search import (
+    centred,
+    follow,
+    follow_again,
+    scale_at,
+    solver_for,
+    widened,
+)
 from vimodel.complementarity.system import System
 from vimodel.errors import Halt
 from vimodel.methods.method import Method, State
@@ -20,8 +27,12 @@ from vimodel.subproblems.subproblem import Point
 
 # Each cone adds a dense block of its own size to the Newton matrix.
 LARGEST_CONE = 700
+# That is no great burden beside data that are as dense, and a conic solver would do worse.
+LARGEST_DENSE_CONE = 2500
 LOCAL_STEPS = 15
 OTHER_STARTS = 6
+# The path is tried on a widened scale if that multiplies some size by this much.
+WIDER = 30
 # Other starts are not tried on models with more unknowns than this.
 LARGEST_RESTARTED = 5000
 
@@ -45,8 +56,10 @@ class Newton(Method):
 
     def _objection(self, instance: Instance) -> str | None:
         widest = max((cone.index.shape[1] for cone in instance.lifted.rows.cones), default=0)
-        if widest > LARGEST_CONE:
-            return f"a cone has {widest} entries, and it takes at most {LARGEST_CONE}"
+        dense = 4 * sum(op.args.size for op in instance.lifted.tape.ops) > widest**2
+        most = LARGEST_DENSE_CONE if dense else LARGEST_CONE
+        if widest > most:
+            return f"a cone has {widest} entries, and it takes at most {most}"
         return None
 
     def _start(self, oracle: Oracle) -> _State:
@@ -79,6 +92,9 @@ def _attempts(oracle: Oracle) -> Iterator[tuple[Iterate, bool]]:
     if not system.exact:
         raise Halt("stalled", "a function operator this large needs its `jacobian`")
     yield from _marked(follow_again(system, inside, scale))
+    deeper, wide = widened(system, inside, scale)
+    if (wide.typical_columns > WIDER * scale.typical_columns).any():
+        yield from _marked(follow(system, deeper, wide))
     if oracle.given:
         home = oracle.instance.bare(repaired(oracle.instance, oracle.instance.default_start))
         yield from _marked(follow_again(system, *centred(system, home)))

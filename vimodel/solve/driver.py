@@ -11,7 +11,7 @@ import numpy as np
 
 from vimodel.arrays import Floats, largest, length
 from vimodel.certificate.certificate import Certificate
-from vimodel.certificate.first_order import first_order
+from vimodel.certificate.first_order import FirstOrder, first_order, unless_receding
 from vimodel.compile.instance import Instance
 from vimodel.complementarity.active_set import CONVERGED
 from vimodel.complementarity.search import scale_at
@@ -30,6 +30,9 @@ MARGIN = 0.4
 FAR = 1e14
 # A run that is within `tol` and aims for more gives up after this many steps without a gain.
 PATIENCE = 25
+# A run that is within `tol`, but not within this many times `tol` of the solution, goes on. It
+# takes at most OVERTIME times its iterations so far.
+NEAR, OVERTIME = 30, 3
 RESCALE = 1.5
 RECEDING = 1e3
 
@@ -86,6 +89,8 @@ class Driver:
         self.aborted = False
         # Set when Newton's method has chased a solution that recedes: no point this large counts.
         self.horizon = math.inf
+        # The first point at which Newton's method ended within `tol`, but adrift.
+        self.adrift_at: Floats | None = None
 
     @property
     def exhausted(self) -> bool:
@@ -156,7 +161,7 @@ class Driver:
             session.remaining()
             state = method._step(oracle, state)
             residual = watch.residual(state, count)
-            reached = state.ready and watch.reached(residual, aim, count)
+            reached = state.ready and watch.reached(residual, aim, count, state.residual is None)
             rows.append({"residual": watch.latest, "seconds": session.seconds, **state.columns})
             self._trace(state.point)
             if label:
@@ -201,6 +206,8 @@ class _Watch:
         # Points without multipliers are costly to judge, so later ones are judged ever more rarely.
         self.search_at = 1
         self.certify_at = 1
+        # The residual to go on to, and the iteration to go on until, for a point that is not near.
+        self.goal = self.overtime = math.inf
         self.judged: tuple[Point, Certificate] | None = None
 
     def residual(self, state: State, count: int) -> float:
@@ -239,15 +246,19 @@ class _Watch:
     def keep(self, point: Point, residual: float, count: int) -> None:
         self.best, self.least, self.best_at = point, residual, count
 
-    def reached(self, residual: float, aim: float, count: int) -> bool:
-        """Whether the best point meets the first-order conditions, when judged in full."""
+    def reached(self, residual: float, aim: float, count: int, creeping: bool) -> bool:
+        """Whether the best point meets the first-order conditions, when judged in full.
+
+        A ``creeping`` method, which gains a little at each step, is given time for more digits.
+        """
         tol = self.tol
-        due = residual <= aim * tol or (
-            self.least <= MARGIN * tol and count - self.best_at > PATIENCE
-        )
+        spent = count - self.best_at > PATIENCE or count >= self.overtime
+        due = residual <= min(aim * tol, self.goal) or (self.least <= MARGIN * tol and spent)
         if not due or count < self.certify_at:
             return False
-        first = first_order(self.instance, self.best, tol, self.session, search=False)
+        first = self._judged_best(self.session, search=False)
+        if first.adrift and not creeping and self.driver.adrift_at is None:
+            self.driver.adrift_at = first.x
         self.judged = self.best, Certificate(first, tol)
         self.least = first.error
         if first.adrift and residual <= 10 * CONVERGED:
@@ -259,6 +270,10 @@ class _Watch:
         if self.best_at == count:
             self.latest = first.residual
         self.certify_at = count + 1 + count // 50
+        if creeping and not spent and first.error <= tol and first.distance > NEAR * tol:
+            self.goal = residual * NEAR * tol / first.distance / 2
+            self.overtime = min(self.overtime, OVERTIME * count)
+            return False
         return first.error <= tol
 
     def within(self, certificate: Certificate) -> bool:
@@ -267,5 +282,9 @@ class _Watch:
     def certificate(self, hurry: bool) -> Certificate:
         if self.judged and self.judged[0] is self.best and self.within(self.judged[1]):
             return self.judged[1]
-        first = first_order(self.instance, self.best, self.tol, Session(), search=not hurry)
-        return Certificate(first, self.tol)
+        return Certificate(self._judged_best(Session(), search=not hurry), self.tol)
+
+    def _judged_best(self, session: Session, search: bool) -> FirstOrder:
+        first = first_order(self.instance, self.best, self.tol, session, search)
+        before = self.driver.adrift_at
+        return first if before is None else unless_receding(first, before)

@@ -23,7 +23,7 @@ from vimodel.errors import MethodError
 
 # CVXPY's memory for a parameter that multiplies entry by entry is the square of its length.
 LONGEST_PARAMETER = 1000
-# It also holds a full matrix of variables by parameters. Beyond either limit, constants are cheaper.
+# It also holds a full matrix of variables by parameters. Beyond either limit, constants do better.
 MOST_PARAMETERS, MOST_PAIRS = 200_000, 50_000_000
 
 
