@@ -15,7 +15,7 @@ from vimodel.complementarity.search import polish, settle, solver_for
 from vimodel.complementarity.system import Affine, System
 
 # A point this far from the linearized solution, relative to its own size, is not yet a solution.
-ADRIFT = 2e-3
+ADRIFT = 1e-3
 # The linearized conditions must be solved to this share of the residual to count as evidence.
 TRUSTED = 1e-2
 # A pull toward the point picks a near solution among many, and keeps any move about this short.
