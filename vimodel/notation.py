@@ -117,6 +117,17 @@ def _unwrapped(node: Any) -> Any:
     return node
 
 
+def _unspread(node: Any) -> Any:
+    """An operand of an elementwise operator, without the ones by which CVXPY broadcasts it."""
+    node = _unwrapped(node)
+    if _kind(node) == "MulExpression" and all(arg.ndim == 2 for arg in node.args):
+        for ones, other in (node.args, node.args[::-1]):
+            spreads = node.args[0].shape[1] == 1 and isinstance(ones, cp.Constant)
+            if spreads and not sp.issparse(ones.value) and (ones.value == 1).all():
+                return _unwrapped(other)
+    return node
+
+
 def _number(node: Any) -> Any:
     """The value of a real scalar constant, and None for any other node."""
     node = _unwrapped(node)
@@ -153,7 +164,7 @@ def _name(node: Any) -> Form:
 
 
 def _terms(terms: Iterable[Any]) -> Iterator[Piece]:
-    for k, term in enumerate(map(_unwrapped, terms)):
+    for k, term in enumerate(map(_unspread, terms)):
         number = _number(term)
         if k == 0:
             yield Operand(term, Binding.SUM)
@@ -166,9 +177,11 @@ def _terms(terms: Iterable[Any]) -> Iterator[Piece]:
 
 
 def _infix(symbol: str, binding: Binding) -> Rule:
-    return lambda node: Form(
-        binding, [Operand(node.args[0], binding), symbol, Operand(node.args[1], binding + 1)]
-    )
+    def rule(node: Any) -> Form:
+        left, right = node.args if _kind(node) == "MulExpression" else map(_unspread, node.args)
+        return Form(binding, [Operand(left, binding), symbol, Operand(right, binding + 1)])
+
+    return rule
 
 
 def _against_zero(symbol: str) -> Rule:

@@ -38,6 +38,8 @@ TEXTS = [
     (np.array([[1, 2, 3], [4, 5, 6.5]]) @ q, "[[1, 2, 3], [4, 5, 6.5]] @ q"),
     (sp.eye_array(3) @ q, "<3×3 sparse matrix> @ q"),
     (s + np.arange(10.0**6), "s + [0, 1, 2, …, 999999]"),
+    (X - X[:1] - cp.multiply(X[:, :1], X), "X - X[:1] - X[:, :1] * X"),
+    (cp.sum(np.ones((2, 1)) @ X[:1]), "sum([[1], [1]] @ X[:1])"),
     (cp.ceil(s), "ceil(s)"),
 ]
 
