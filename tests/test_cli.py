@@ -349,6 +349,21 @@ def test_compare_tabulates_methods_against_solvers(run, script):
     assert all(int(row[3]) > 0 and float(row[5]) <= 1e-6 for row in rows)
 
 
+def test_compare_tells_different_equilibria_apart(run, script):
+    # The firms may split a total of 60 in any way; the last two methods both move straight there.
+    text = DUOPOLY.replace("lower=0", "lower=0, upper=[500, 40]").replace(
+        "cp.multiply(a - cp.sum(q) - c, q)", "-(cp.sum(q) - 60) ** 2 + 0 * q"
+    )
+    result = run(
+        "compare", script(text), "--method", "newton,projection,optimistic", "--solver", "osqp"
+    )
+    assert result.out.splitlines()[-3:] == [
+        "The solved runs found 2 different equilibria:",
+        "1. newton",
+        "2. projection, OSQP; optimistic, OSQP",
+    ]
+
+
 def test_compare_runs_every_method_that_can_take_the_model(run, script):
     result = run("compare", script(), "--max-iter", 2, "--json")
     names, namespace = [row["method"] for row in json.loads(result.out)], {}

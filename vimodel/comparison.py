@@ -6,6 +6,9 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from vimodel.arrays import Floats
 from vimodel.dsl.model import Model
 from vimodel.errors import MethodError
 from vimodel.methods.catalog import METHODS, available, resolve
@@ -16,6 +19,8 @@ from vimodel.subproblems.session import Session, installed_solvers
 # These two are always installed, and take most models between them.
 DEFAULT_SOLVERS = ("CLARABEL", "OSQP")
 REFUSED = "refused"
+# Certified points near one equilibrium are this close, relative to their size.
+SAME_POINT = 1e-2
 
 
 class Cell(NamedTuple):
@@ -86,4 +91,28 @@ def table(runs: Sequence[Cell]) -> str:
         "\n" + textwrap.fill(f"{'; '.join(names)}: {reason}", 100, break_on_hyphens=False)
         for reason, names in refusals.items()
     ]
-    return "\n".join(lines + notes)
+    return "\n".join(lines + _disagreement(runs) + notes)
+
+
+def _disagreement(runs: Sequence[Cell]) -> list[str]:
+    """A note on which runs found which equilibrium, if they did not all find the same."""
+    points: list[tuple[Floats, list[str]]] = []
+    for cell in runs:
+        if cell.solution and cell.solution.solved:
+            first = cell.solution.certificate._first
+            near = SAME_POINT * np.maximum(
+                np.abs(first.x), first.scale.typical_columns[: len(first.x)]
+            )
+            names = next((own for x, own in points if (np.abs(x - first.x) <= near).all()), None)
+            if names is None:
+                points.append((first.x, names := []))
+            names.append(cell.name)
+    if len(points) < 2:
+        return []
+    groups = [
+        textwrap.fill(
+            f"{k}. {'; '.join(names)}", 100, subsequent_indent="   ", break_on_hyphens=False
+        )
+        for k, (_, names) in enumerate(points, 1)
+    ]
+    return [f"\nThe solved runs found {len(points)} different equilibria:", *groups]
