@@ -83,15 +83,9 @@ def unless_receding(first: FirstOrder, before: Floats) -> FirstOrder:
     measured. So a point farther out must be one that the conditions hold in place.
     """
     system = first.instance.conditions
-    curved = bool(system.domain.cones or system.compiled.calls) or not system.compiled.affine
     farther = (np.abs(first.x) > FARTHER * np.abs(before)).any()
-    unmeasured = first.error <= CONVERGED
-    if (
-        curved
-        and farther
-        and unmeasured
-        and gives_way(system, first.w, first.scale, first.x - before)
-    ):
+    suspect = farther and first.error <= CONVERGED and not system.linear
+    if suspect and gives_way(system, first.w, first.scale, first.x - before):
         return replace(first, residual=DRIFT_WEIGHT * FARTHEST, distance=FARTHEST)
     return first
 

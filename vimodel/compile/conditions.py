@@ -84,6 +84,11 @@ class TapeSystem:
             self._constant_jacobian = matrix
         return matrix
 
+    @property
+    def linear(self) -> bool:
+        """Whether this is a linear complementarity problem on a box."""
+        return self.compiled.affine and not (self.compiled.calls or self.domain.cones)
+
     def release(self) -> None:
         """Free the memory that evaluation holds on to."""
         self._recent = []

@@ -19,6 +19,8 @@ Path = Callable[[System, Floats, Scale, LinearSolver], Iterator[Iterate]]
 
 # The residual below which the active set is first guessed, and its fall between later guesses.
 FIRST_GUESS, NEXT_GUESS = 1e-4, 1e-2
+# With more unknowns than this, steps cost enough to make one earlier guess worth its risk.
+COSTLY = 500
 FINISHING_STEPS = 12
 # A step that ends with a residual above this had the wrong active set.
 WRONG_GUESS = 0.1
@@ -59,7 +61,8 @@ def follow(
     softness: float = 1.0,
 ) -> Iterator[Iterate]:
     """A path's iterates, with attempts to finish. The last one yielded is the best."""
-    solver, threshold = solver_for(scale, softness), FIRST_GUESS
+    solver = solver_for(scale, softness)
+    threshold = FIRST_GUESS / NEXT_GUESS if len(w) > COSTLY else FIRST_GUESS
     best = last = None
     for last in path(system, w, scale, solver):
         yield last
@@ -109,17 +112,18 @@ def _finer(
     return last
 
 
-def widened(system: System, w: Floats, scale: Scale) -> tuple[Floats, Scale]:
+def widened(system: System, w: Floats, scale: Scale, linear: bool) -> tuple[Floats, Scale]:
     """A start and a scale like these, in which nothing is smaller than the median of its kind.
 
     One coordinate that starts far too near its bound blocks every step of the central path, while
     one that starts too far costs only a few. Small sizes come from constants that nearly cancel,
-    and from rows that are differences.
+    and from rows that are differences. In a ``linear`` system, Newton's step shows how far there is
+    to go.
     """
     domain = system.domain
     rows, columns = scale.typical_rows.copy(), np.maximum(scale.typical_columns, np.abs(w))
-    # Only an affine system has the same matrix twice. Its Newton step shows how far there is to go.
-    if not domain.cones and (jacobian := system.jacobian(w)) is system.jacobian(w):
+    if linear:
+        jacobian = system.jacobian(w)
         with suppress(Singular):
             solve = solver_for(scale).regularized(jacobian, 0.0, domain.lower == domain.upper, ())
             step = np.abs(solve(system.value(w)))

@@ -92,7 +92,7 @@ def _attempts(oracle: Oracle) -> Iterator[tuple[Iterate, bool]]:
     if not system.exact:
         raise Halt("stalled", "a function operator this large needs its `jacobian`")
     yield from _marked(follow_again(system, inside, scale))
-    deeper, wide = widened(system, inside, scale)
+    deeper, wide = widened(system, inside, scale, system.linear)
     if (wide.typical_columns > WIDER * scale.typical_columns).any():
         yield from _marked(follow(system, deeper, wide))
     if oracle.given:

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from vimodel.errors import ModelError
-from vimodel.tape.graph import CHUNK
+from vimodel.tape.graph import CHUNK, LARGE
 from vimodel.tape.operations import Op
 
 # The most entries that one stage of a derivative or a deviation may hold: about 2 GB at its peak.
@@ -36,5 +36,6 @@ class Budget:
     def spend(self, op: Op, entries: int) -> None:
         """Allow an operation these entries, or raise ``TooLarge``."""
         within_budget(entries, self.what)
-        self._spent[op.start // CHUNK] += max(entries - op.args.size, 0)
-        within_budget(self._spent[op.start // CHUNK], self.what, SHARED_STAGES)
+        if op.args.size > LARGE:
+            self._spent[op.start // CHUNK] += max(entries - op.args.size, 0)
+            within_budget(self._spent[op.start // CHUNK], self.what, SHARED_STAGES)
