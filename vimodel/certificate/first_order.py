@@ -5,25 +5,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vimodel.arrays import Floats, finite, largest
+from vimodel.certificate.rounding import lost_to_rounding, on_a_plateau
 from vimodel.certificate.witness import witness
 from vimodel.compile.instance import Instance
-from vimodel.complementarity.active_set import CONVERGED, ROUNDING
+from vimodel.complementarity.active_set import ROUNDING
 from vimodel.complementarity.drift import ADRIFT, FARTHEST, drift, gives_way
 from vimodel.complementarity.scale import Scale
 from vimodel.complementarity.search import scale_at
 from vimodel.subproblems.oracle import whole
 from vimodel.subproblems.session import Session
 from vimodel.subproblems.subproblem import LARGEST_POLISHED_CONE, Point
-from vimodel.tape.functions import ABS, DIRECTION, HUBER, MAX, NORM, SIGN
-from vimodel.tape.operations import Apply, Call
 
 # A residual within this factor of tol earns a second search for multipliers, on a better scale.
 NEAR_MISS = 1e3
 # At the default tolerance, a point fails as soon as its drift is measurable.
 DRIFT_WEIGHT = 1e-3
+# Below this residual, the rounding in a point that is far out can blur its drift.
+BLURRED = 1e-9
 FARTHER = 1.1
-
-_FLAT = (ABS, MAX, NORM, SIGN, HUBER, DIRECTION)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +72,8 @@ def first_order(
                 break
             other = _judged(instance, x, witness(instance, bare, best.scale, session))
             best = other if other.residual <= best.residual else best
+    if best.error <= min(tol, BLURRED) and on_a_plateau(instance, best.w, best.scale):
+        return replace(best, residual=DRIFT_WEIGHT * FARTHEST, distance=FARTHEST)
     return _unless_adrift(best) if ROUNDING < best.error <= tol else best
 
 
@@ -84,7 +85,7 @@ def unless_receding(first: FirstOrder, before: Floats) -> FirstOrder:
     """
     system = first.instance.conditions
     farther = (np.abs(first.x) > FARTHER * np.abs(before)).any()
-    suspect = farther and first.error <= CONVERGED and not system.linear
+    suspect = farther and first.error <= BLURRED and not system.linear
     if suspect and gives_way(system, first.w, first.scale, first.x - before):
         return replace(first, residual=DRIFT_WEIGHT * FARTHEST, distance=FARTHEST)
     return first
@@ -99,27 +100,6 @@ def _unless_adrift(first: FirstOrder) -> FirstOrder:
     distance = drift(system, first.w, first.scale, len(first.x))
     counted = DRIFT_WEIGHT * distance if distance >= ADRIFT else 0.0
     return replace(first, residual=max(first.residual, counted), distance=distance)
-
-
-def _lost_to_rounding(instance: Instance, w: Floats, scale: Scale) -> bool:
-    """Whether some condition only seems to hold, as exp(−x) = 0 does for a large enough x."""
-    faded, system = scale.faded, instance.conditions
-    if faded is None or not len(faded):
-        return False
-    tape = system.compiled.tape
-    try:
-        with np.errstate(under="raise"):
-            tape.run(w=w, p=instance.p)
-    except FloatingPointError:
-        return True
-    # A formula with no kinks cannot be constant at the origin, fade away, and then stay zero.
-    if any(
-        isinstance(op, Call) or (isinstance(op, Apply) and op.function in _FLAT) for op in tape.ops
-    ):
-        return False
-    origin = system.domain.clip(np.zeros(len(w)))
-    at, beside = (system.value(origin + share * (w - origin))[faded] for share in (1e-40, 1e-20))
-    return bool(((at != 0) & (np.abs(at - beside) < 1e-3 * np.abs(at))).any())
 
 
 def _judged(instance: Instance, x: Floats, w: Floats) -> FirstOrder:
@@ -138,6 +118,6 @@ def _judged(instance: Instance, x: Floats, w: Floats) -> FirstOrder:
         largest((inside - x) / np.maximum(scale.columns[:n], np.abs(inside))),
     ]
     violation = max(errors) if finite(np.array(errors)) else np.inf
-    meaningful = payoffs_exist and not _lost_to_rounding(instance, w, scale)
+    meaningful = payoffs_exist and not lost_to_rounding(instance, w, scale)
     residual = scale.residual(w, g) if meaningful else np.inf
     return FirstOrder(instance, x, w, g, scale, residual, violation)

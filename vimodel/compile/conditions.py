@@ -85,9 +85,13 @@ class TapeSystem:
         return matrix
 
     @property
+    def affine(self) -> bool:
+        return self.compiled.affine and not self.compiled.calls
+
+    @property
     def linear(self) -> bool:
         """Whether this is a linear complementarity problem on a box."""
-        return self.compiled.affine and not (self.compiled.calls or self.domain.cones)
+        return self.affine and not self.domain.cones
 
     def release(self) -> None:
         """Free the memory that evaluation holds on to."""

@@ -80,7 +80,8 @@ class Instance:
         if np.array_equal(self.inside(1.0), self.inside(0.5e-12)):
             size = 1.0
         else:
-            size = size_along_ray(lambda t: system.value(self.bare(self.inside(t))))
+            guarded = bool(self.clip(np.zeros(n)).any())
+            size = size_along_ray(lambda t: system.value(self.bare(self.inside(t))), guarded)
         if size < 1:
             size = max(size, self._size_of_constraints(size))
         if size == 1:

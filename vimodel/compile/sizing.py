@@ -13,12 +13,18 @@ from vimodel.arrays import Floats
 
 # Sizes within this many powers of ten of 1 are searched.
 DECADES = 12
+FALLEN = 0.02
 
 
-def size_along_ray(value: Callable[[float], Floats]) -> float:
-    """Where ``value(t)``, the rows at distance t, changes character; 1 if that is near enough."""
+def size_along_ray(value: Callable[[float], Floats], guarded: bool = False) -> float:
+    """Where ``value(t)``, the rows at distance t, changes character; 1 if that is near enough.
+
+    A ``guarded`` ray starts at bounds that are not zero.
+    """
     at_origin, beside, at_one = value(1e-40), value(1e-39), value(1.0)
     pole = np.abs(at_origin) > 1.001 * np.abs(beside)
+    # A bound such as x ≥ 1e-6 only keeps a pole a little way off.
+    pole |= guarded & (at_one != 0) & (np.abs(at_one) < FALLEN * np.abs(at_origin))
     # A row with no constant grows with t from the first, and tells nothing.
     telling = pole | (np.abs(at_origin) > 1e3 * np.abs(beside - at_origin))
     moving = int((telling & (at_one != at_origin)).sum())

@@ -85,6 +85,10 @@ class System(Protocol):
 
     domain: Domain
 
+    @property
+    def affine(self) -> bool:
+        """Whether G is known to be affine."""
+
     def value(self, w: Floats) -> Floats:
         """G(w); NaN or infinite where G is undefined."""
 
@@ -104,6 +108,7 @@ class Affine:
     matrix: Any
     constant: Floats
     origin: Floats
+    affine = True
 
     def value(self, w: Floats) -> Floats:
         return self.constant + through_hubs(self.matrix, w - self.origin)[: len(w)]
