@@ -90,3 +90,42 @@ def test_a_large_cone_is_taken_if_the_data_are_as_dense(monkeypatch):
         solution = vi.solve()
         assert (solution.method == "newton") == dense
         assert_allclose(solution[x], target / np.linalg.norm(target), atol=1e-7)
+
+
+@pytest.mark.parametrize(("periods", "productivity"), [(30, 10), (10, 1000), (30, 1e5)])
+def test_optimal_growth_with_a_guard_on_consumption(periods, productivity):
+    share, patience = 0.33, 0.96
+    rate = share * patience
+    stock = first = (rate * productivity) ** (1 / (1 - share)) / 2
+    expected = []
+    # With log utility and full depreciation, the saving rate depends only on the time left.
+    for left in range(periods, 0, -1):
+        output, saved = productivity * stock**share, (rate - rate**left) / (1 - rate**left)
+        stock = saved * output
+        expected.append(output - stock)
+    game = vm.Game()
+    planner = game.player("planner")
+    c, k = planner.variable("c", periods, lower=1e-6), planner.variable("k", periods, lower=0)
+    planner.maximize(patience ** np.arange(periods) @ cp.log(c))
+    planner.subject_to(c + k <= productivity * cp.hstack([np.array([first]), k[:-1]]) ** share)
+    assert_allclose(game.solve()[c], expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_spatial_prices_in_hundreds_with_quantities_in_millions(seed):
+    n, random = 6, np.random.default_rng(seed)
+    freight = 90 * random.random((n, n)) * (1 - np.eye(n))
+    supply, demand = 1e6 * random.lognormal(size=(2, n))
+    elasticity = random.uniform(0.2, 2, n)
+    vi = vm.VI()
+    x = vi.variable("x", (n, n), lower=0)
+    w, p = (vi.variable(name, n, lower=1e-4) for name in "wp")
+    vi.operator(x, w[:, None] + freight - p[None, :])
+    made = cp.multiply(supply, cp.exp(cp.multiply(elasticity, cp.log(w / 300))))
+    vi.operator(w, made - cp.sum(x, axis=1))
+    vi.operator(p, cp.sum(x, axis=0) - cp.multiply(demand, (p / 300) ** -1.2))
+    solution = vi.solve("newton")
+    shipped, at_source, at_market = solution[x], solution[w], solution[p]
+    assert_allclose(shipped.sum(axis=1), supply * (at_source / 300) ** elasticity, rtol=1e-9)
+    assert_allclose(shipped.sum(axis=0), demand * (at_market / 300) ** -1.2, rtol=1e-9)
+    assert_allclose(np.minimum(shipped, at_source[:, None] + freight - at_market), 0, atol=1e-7)

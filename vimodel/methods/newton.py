@@ -1,5 +1,6 @@
 """Newton's method on the first-order conditions, with exact sparse Jacobians."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from vimodel.complementarity.active_set import CONVERGED, Iterate, active_set
 from vimodel.complementarity.homotopy import homotopy
 from vimodel.complementarity.interior import interior_point
 from vimodel.complementarity.search import (
+    COSTLY,
     centred,
     follow,
     follow_again,
@@ -30,6 +32,8 @@ LARGEST_CONE = 700
 # That is no great burden beside data that are as dense, and a conic solver would do worse.
 LARGEST_DENSE_CONE = 2500
 LOCAL_STEPS = 15
+CLOSE = 1e-7
+FARTHER = (1e2, 1e4, 1e6)
 OTHER_STARTS = 6
 # The path is tried on a widened scale if that multiplies some size by this much.
 WIDER = 30
@@ -46,8 +50,8 @@ class _State(State):
 class Newton(Method):
     """An interior-point method finished on the active set, with fallbacks for nonmonotone models.
 
-    In turn it tries active-set steps from a given start, the central path, a homotopy, and other
-    starts. It has no conic subproblems, so it takes no ``solver``.
+    In turn it tries active-set steps from a given start, the central path, a homotopy, and larger
+    and scattered starts. It has no conic subproblems, so it takes no ``solver``.
     """
 
     name = "newton"
@@ -91,7 +95,10 @@ def _attempts(oracle: Oracle) -> Iterator[tuple[Iterate, bool]]:
     oracle.session.remaining()
     if not system.exact:
         raise Halt("stalled", "a function operator this large needs its `jacobian`")
-    yield from _marked(follow_again(system, inside, scale))
+    nearest = math.inf
+    for iterate, last in _marked(follow_again(system, inside, scale)):
+        nearest = min(nearest, iterate.residual)
+        yield iterate, last
     deeper, wide = widened(system, inside, scale, system.linear)
     if (wide.typical_columns > WIDER * scale.typical_columns).any():
         yield from _marked(follow(system, deeper, wide))
@@ -100,8 +107,16 @@ def _attempts(oracle: Oracle) -> Iterator[tuple[Iterate, bool]]:
         yield from _marked(follow_again(system, *centred(system, home)))
     oracle.require_feasible()
     paths = [interior_point] if system.domain.cones else [homotopy, interior_point]
+    # A path that came close and was refused may have chased a limit, which lies farther out. There
+    # a cone, too, is flat enough to pass for solved.
+    promising = nearest > CLOSE and not system.domain.cones
+    farther = _from_farther(oracle, inside) if promising else iter(())
+    # A homotopy takes hundreds of steps, so in a large system it comes second.
+    if len(w) > COSTLY:
+        yield from farther
     if not system.domain.cones:
         yield from _marked(follow(system, inside, scale, homotopy))
+    yield from farther
     yield from _marked(_local(system, inside))
     random, n = np.random.default_rng(0), oracle.n
     for attempt in range(OTHER_STARTS * (len(w) <= LARGEST_RESTARTED)):
@@ -111,6 +126,22 @@ def _attempts(oracle: Oracle) -> Iterator[tuple[Iterate, bool]]:
             oracle.session.counts["restarts"] += 1
             path = paths[attempt % len(paths)]
             yield from _marked(follow(system, *centred(system, other, 0.02), path))
+
+
+def _from_farther(oracle: Oracle, tried: Floats) -> Iterator[tuple[Iterate, bool]]:
+    """Central paths from ever larger starts, as far as the bounds leave room.
+
+    The path forgives a start that is too large far more readily than one that is too small, and in
+    a model with mixed units one size is too small for something.
+    """
+    instance, last = oracle.instance, tried[: oracle.n]
+    size = max(1.0, float(np.median(np.abs(oracle.start.x))))
+    for factor in FARTHER:
+        x = instance.inside(factor * size)
+        if (np.abs(x) > 2 * np.abs(last)).any() and defined(instance, last := x):
+            oracle.session.counts["restarts"] += 1
+            inside, scale = centred(instance.conditions, instance.bare(x))
+            yield from _marked(follow_again(instance.conditions, inside, scale))
 
 
 def _local(system: System, w: Floats) -> Iterator[Iterate]:

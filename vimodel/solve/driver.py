@@ -178,7 +178,10 @@ class Driver:
                     watch.keep(state.point, residual, count)
                 return Status.STALLED, state.stop
             if count % 16 == 0 and not largest(state.point.x) < watch.far:
-                return Status.DIVERGED, "the iterates grew without bound"
+                if state.ready:
+                    return Status.DIVERGED, "the iterates grew without bound"
+                # The method has other attempts to make, and only this one is lost.
+                self.horizon = min(self.horizon, watch.far)
         return Status.ITERATION_LIMIT, f"it reached the limit of {len(rows)} iterations"
 
     def _trace(self, point: Point) -> None:
