@@ -129,3 +129,21 @@ def test_spatial_prices_in_hundreds_with_quantities_in_millions(seed):
     assert_allclose(shipped.sum(axis=1), supply * (at_source / 300) ** elasticity, rtol=1e-9)
     assert_allclose(shipped.sum(axis=0), demand * (at_market / 300) ** -1.2, rtol=1e-9)
     assert_allclose(np.minimum(shipped, at_source[:, None] + freight - at_market), 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("productivity", [10, 1000])
+def test_overlapping_generations_with_a_guard_on_capital(productivity):
+    periods, share, patience, growth = 20, 0.3, 0.6, 1.2
+    path = [(0.2 * productivity) ** (1 / (1 - share))]
+    # With log utility, the young save a fixed part of their wage.
+    for _ in range(periods):
+        wage = (1 - share) * productivity * path[-1] ** share
+        path.append(patience / (1 + patience) * wage / growth)
+    game = vm.Game()
+    young = game.players("generation", periods)
+    saved, k = young.variable("saved", lower=0), game.variable("k", periods, lower=1e-6)
+    wage = (1 - share) * productivity * cp.hstack([np.array(path[:1]), k[:-1]]) ** share
+    pension = cp.multiply(share * productivity * k ** (share - 1), saved)
+    young.maximize(cp.log(wage - saved) + patience * cp.log(pension))
+    game.operator(k, growth * k - saved)
+    assert_allclose(game.solve()[k], path[1:], rtol=1e-8)

@@ -62,3 +62,12 @@ def test_a_vanished_term_is_harmless_where_other_conditions_hold_the_point():
     x = vi.variable("x", 2, lower=0)
     vi.operator(x, cp.hstack([x[0] - x[1] - cp.exp(-x[0]), x[1] - 50]))
     assert vi.check({x: 50}).holds
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_a_slope_as_small_as_rounding_excuses_no_error(unit):
+    vi = vm.VI()
+    x = vi.variable("x", 2, lower=0)
+    vi.operator(x, cp.hstack([x[0] - unit + 1e-20 * x[1], x[1] - x[0]]))
+    assert vi.check({x: [unit, unit]}).holds
+    assert not vi.check({x: [unit, 1.01 * unit]}).holds

@@ -116,17 +116,20 @@ def measure(system: System, w: Floats, g: Floats, jacobian: Any) -> Scale:
         rows = np.fmin(rows, net)
     bare = anchors == 0
     columns, derived = links.spread(np.where(bare, 0.0, rows), default, cautious=True)
-    if bare.any():
-        small = np.where(derived, FLOOR * columns, columns)
-        # A row of multipliers alone is negligible only if each of them is, in its own scale.
-        floor = np.fmin(through_hubs(sizes, small)[:n], terms / links.largest_multiplier(w / small))
-        floor[steep] = 0.0
-        rows = np.where(bare, np.maximum(rows, floor), rows)
     # However little a coordinate moves the conditions, it is not on a bound that it is far from.
     own, size = columns[: domain.primal], largest(w[: domain.primal])
     np.minimum(
         own, np.where(width > 0, np.minimum(width, max(size, 1.0)), np.inf)[: len(own)], out=own
     )
+    if bare.any():
+        small = np.where(derived, FLOOR * columns, columns)
+        # A slope that is mere rounding makes its column huge, which must not excuse other rows.
+        found = np.flatnonzero(derived[: domain.primal])
+        small[found] = np.minimum(small[found], max(size, own[found].min(initial=np.inf)))
+        # A row of multipliers alone is negligible only if each of them is, in its own scale.
+        floor = np.fmin(through_hubs(sizes, small)[:n], terms / links.largest_multiplier(w / small))
+        floor[steep] = 0.0
+        rows = np.where(bare, np.maximum(rows, floor), rows)
     # However steep its row, as a logarithm's is, a distance lost in its constraints is none.
     np.fmax(own, INVISIBLE * np.minimum(constrained, size), out=own)
     unscaled = np.flatnonzero(rows == 0)

@@ -1,6 +1,5 @@
 """Newton's method on the first-order conditions, with exact sparse Jacobians."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -32,8 +31,7 @@ LARGEST_CONE = 700
 # That is no great burden beside data that are as dense, and a conic solver would do worse.
 LARGEST_DENSE_CONE = 2500
 LOCAL_STEPS = 15
-CLOSE = 1e-7
-FARTHER = (1e2, 1e4, 1e6)
+FARTHER = (1.0, 1e2, 1e4, 1e6)
 OTHER_STARTS = 6
 # The path is tried on a widened scale if that multiplies some size by this much.
 WIDER = 30
@@ -95,10 +93,7 @@ def _attempts(oracle: Oracle) -> Iterator[tuple[Iterate, bool]]:
     oracle.session.remaining()
     if not system.exact:
         raise Halt("stalled", "a function operator this large needs its `jacobian`")
-    nearest = math.inf
-    for iterate, last in _marked(follow_again(system, inside, scale)):
-        nearest = min(nearest, iterate.residual)
-        yield iterate, last
+    yield from _marked(follow_again(system, inside, scale))
     deeper, wide = widened(system, inside, scale, system.linear)
     if (wide.typical_columns > WIDER * scale.typical_columns).any():
         yield from _marked(follow(system, deeper, wide))
@@ -107,10 +102,8 @@ def _attempts(oracle: Oracle) -> Iterator[tuple[Iterate, bool]]:
         yield from _marked(follow_again(system, *centred(system, home)))
     oracle.require_feasible()
     paths = [interior_point] if system.domain.cones else [homotopy, interior_point]
-    # A path that came close and was refused may have chased a limit, which lies farther out. There
-    # a cone, too, is flat enough to pass for solved.
-    promising = nearest > CLOSE and not system.domain.cones
-    farther = _from_farther(oracle, inside) if promising else iter(())
+    # Far out, a cone is flat enough to pass for solved.
+    farther = iter(()) if system.domain.cones else _from_farther(oracle, inside)
     # A homotopy takes hundreds of steps, so in a large system it comes second.
     if len(w) > COSTLY:
         yield from farther
