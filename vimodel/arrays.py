@@ -84,4 +84,12 @@ def finite(values: Floats) -> bool:
 
 def scatter(count: int) -> Floats:
     """Fixed numbers in (0, 1), with no pattern that a model is likely to share."""
+    return _SCATTER[:count].copy() if count <= len(_SCATTER) else _scattered(count)
+
+
+def _scattered(count: int) -> Floats:
     return np.random.default_rng(0).random(count)
+
+
+# Seeding a generator takes longer than most uses of its numbers.
+_SCATTER = _scattered(4096)

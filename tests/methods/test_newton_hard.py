@@ -147,3 +147,17 @@ def test_overlapping_generations_with_a_guard_on_capital(productivity):
     young.maximize(cp.log(wage - saved) + patience * cp.log(pension))
     game.operator(k, growth * k - saved)
     assert_allclose(game.solve()[k], path[1:], rtol=1e-8)
+
+
+@pytest.mark.parametrize("factor", [1.001, 1e-3, 1e-6, 1e-8, 1e8])
+@pytest.mark.parametrize("changed", ["money", "demand"])
+def test_a_warm_start_keeps_its_digits_when_the_units_change(changed, factor):
+    data = {name: cp.Parameter(name=name, value=1.0) for name in ("money", "demand")}
+    vi = vm.VI()
+    x = vi.variable("x", 2, lower=0)
+    vi.operator(x, data["money"] * (x**3 + x - data["demand"] * np.array([2.0, 10.0])))
+    before = vi.solve()
+    data[changed].value = factor
+    data["demand"].value = 1.01 * data["demand"].value
+    found = vi.solve(start=before)[x]
+    assert_allclose(found**3 + found, data["demand"].value * np.array([2, 10]), rtol=1e-10)

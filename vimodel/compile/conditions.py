@@ -132,7 +132,9 @@ class CompiledConditions:
 
     @cached_property
     def pattern(self) -> Any:
-        return self.jacobian.matrix(self.jacobian.coefs)
+        pattern = self.jacobian.matrix(self.jacobian.coefs)
+        pattern.memo = {}
+        return pattern
 
     @cached_property
     def affine(self) -> bool:

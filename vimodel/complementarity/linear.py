@@ -23,6 +23,8 @@ ConeBlocks = Sequence[tuple[Ints, Floats]]
 
 ALWAYS_DENSE = 160
 DENSE_SHARE = 0.06
+# The analysis of a pattern is kept for later solves, up to this many entries.
+LARGEST_KEPT = 1_000_000
 # Elimination without pivoting is refined to this relative residual, and abandoned above the next.
 REFINED, UNRELIABLE = 1e-11, 1e-5
 # Proximal weights relative to the scales; the later ones are for when rounding swallows the first.
@@ -130,8 +132,16 @@ class _Pattern:
             self.column = np.concatenate([self.column, *across])
         self.units = self.columns[self.column]
         self.units /= self.rows[self.row]
-        self.whole = Part(self.row, self.column, slice(None), (total, total))
-        self.bordered = Bordered.find(self.row, self.column, self.n, total, primal)
+        memo: dict[str, tuple[Part, Bordered | None]] = (
+            {} if blocks else getattr(jacobian, "memo", {})
+        )
+        self.whole, self.bordered = memo.get("split") or (
+            Part(self.row, self.column, slice(None), (total, total)),
+            Bordered.find(self.row, self.column, self.n, total, primal),
+        )
+        # An iterative split learns from its run, which must not change the next run's answer.
+        if len(self.row) <= LARGEST_KEPT and not (self.bordered and self.bordered.iterative):
+            memo["split"] = self.whole, self.bordered
         self.pivoting = False
 
     def fits(self, jacobian: Any) -> bool:

@@ -85,8 +85,8 @@ def measure(system: System, w: Floats, g: Floats, jacobian: Any) -> Scale:
         anchors[(anchors <= 2 * lent) & (lent < GUARD * terms)] = 0.0
     steep = np.zeros(0, dtype=int)
     if not system.affine:
-        limit, responsive = _close_by(system, w, g, slopes, terms)
-        faded, steep = faded[~responsive[faded]], np.flatnonzero(terms > limit)
+        limit, faded = _close_by(system, w, g, slopes, terms, faded)
+        steep = np.flatnonzero(terms > limit)
         nearby[steep] = np.fmin(nearby[steep], limit[steep] / PEAK)
 
     links = Links(sizes, domain)
@@ -176,9 +176,9 @@ def _probed(
 
 
 def _close_by(
-    system: System, w: Floats, g: Floats, slopes: Any, terms: Floats
-) -> tuple[Floats, Mask]:
-    """From G a short way to either side: a limit on each row's scale, and whether J predicted it.
+    system: System, w: Floats, g: Floats, slopes: Any, terms: Floats, faded: Ints
+) -> tuple[Floats, Ints]:
+    """From G a short way to either side: a limit on each row's scale, and which rows have faded.
 
     A slope stands for a row's size only if it lasts. Beside a pole it does not, wherever the pole
     lies; and a row that is lost to rounding does not follow its slope at all.
@@ -192,7 +192,10 @@ def _close_by(
         other = domain.clip(np.where(domain.clip(ahead) == ahead, w + move, w - move))
         there = system.value(other)
         size = np.fmax(size, np.abs(there))
-        missed = np.abs(there - g - through_hubs(slopes, other - w)[: len(w)])
-        responsive &= missed <= CLOSE * terms / 10
+        if len(faded):
+            missed = np.abs(there - g - through_hubs(slopes, other - w)[: len(w)])
+            responsive &= missed <= CLOSE * terms / 10
     # A row that is zero all around says nothing.
-    return CEILING * (np.abs(g) + np.where(size > 0, size, np.inf) / CLOSE), responsive
+    return CEILING * (np.abs(g) + np.where(size > 0, size, np.inf) / CLOSE), faded[
+        ~responsive[faded]
+    ]

@@ -97,6 +97,7 @@ class System(Protocol):
 
         Rows and columns beyond the domain's size are hubs: aggregates that many rows read. A
         hub's row defines it, with −1 in its own column. The matrix must not be modified.
+        Matrices of one pattern may share a dict, ``memo``, for what is learnt of that pattern.
         """
 
 

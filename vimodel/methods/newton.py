@@ -1,7 +1,7 @@
 """Newton's method on the first-order conditions, with exact sparse Jacobians."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from vimodel.compile.instance import Instance
 from vimodel.complementarity.active_set import CONVERGED, Iterate, active_set
 from vimodel.complementarity.homotopy import homotopy
 from vimodel.complementarity.interior import interior_point
+from vimodel.complementarity.scale import Scale
 from vimodel.complementarity.search import (
     COSTLY,
     centred,
@@ -31,6 +32,9 @@ LARGEST_CONE = 700
 # That is no great burden beside data that are as dense, and a conic solver would do worse.
 LARGEST_DENSE_CONE = 2500
 LOCAL_STEPS = 15
+# A warm start keeps its earlier scale if its residual on that scale lies between these. A fainter
+# one may mean that the payoffs have shrunk, and the scale with them.
+FAINT, SMALL_CHANGE = 1e-5, 0.05
 FARTHER = (1.0, 1e2, 1e4, 1e6)
 OTHER_STARTS = 6
 # The path is tried on a widened scale if that multiplies some size by this much.
@@ -88,7 +92,7 @@ def _attempts(oracle: Oracle) -> Iterator[tuple[Iterate, bool]]:
             oracle.instance, oracle.subproblem(()).project(oracle.start.x, 1.0, oracle.start.x)
         )
     if oracle.given:
-        yield from _marked(_local(system, w))
+        yield from _marked(_local(system, w, oracle.start.scale))
     inside, scale = centred(system, w)
     oracle.session.remaining()
     if not system.exact:
@@ -137,9 +141,11 @@ def _from_farther(oracle: Oracle, tried: Floats) -> Iterator[tuple[Iterate, bool
             yield from _marked(follow_again(instance.conditions, inside, scale))
 
 
-def _local(system: System, w: Floats) -> Iterator[Iterate]:
+def _local(system: System, w: Floats, earlier: Scale | None = None) -> Iterator[Iterate]:
     """Active-set steps from w, of which there is always at least the start itself."""
-    scale = scale_at(system, w)
+    scale = earlier and replace(earlier, domain=system.domain)
+    if scale is None or not FAINT < scale.residual(w, system.value(w)) < SMALL_CHANGE:
+        scale = scale_at(system, w)
     last = Iterate(w, scale.residual(w, system.value(w)), "active set")
     if last.residual > CONVERGED / 100 and finite(system.value(w)):
         start = last

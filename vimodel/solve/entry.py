@@ -146,7 +146,8 @@ def point_of(instance: Instance, given: Any, what: str) -> Point:
         if earlier.formulation is instance.formulation:
             if earlier.lifted is not instance.lifted:
                 return Point(first.x)
-            return Point(first.x, first.w if np.isfinite(first.w).all() else None)
+            finite = np.isfinite(first.w).all()
+            return Point(first.x, first.w, first.scale) if finite else Point(first.x)
         # The model has grown since, or is another one: only the variables that it has carry over.
         known = [r.variable for r in earlier.layout.records if layout.has(r.variable)]
         if not known:

@@ -53,6 +53,8 @@ class Point(NamedTuple):
 
     x: Floats
     w: Floats | None = None
+    # The scale that an earlier solve measured here, perhaps with other values of the parameters.
+    scale: Scale | None = None
 
 
 class _Terms(NamedTuple):
