@@ -72,7 +72,7 @@ def first_order(
                 break
             other = _judged(instance, x, witness(instance, bare, best.scale, session))
             best = other if other.residual <= best.residual else best
-    if best.error <= min(tol, BLURRED) and on_a_plateau(instance, best.w, best.scale):
+    if best.error <= tol and on_a_plateau(instance, best.w, best.scale, best.error):
         return replace(best, residual=DRIFT_WEIGHT * FARTHEST, distance=FARTHEST)
     return _unless_adrift(best) if ROUNDING < best.error <= tol else best
 

@@ -1,17 +1,33 @@
 """Conditions that only seem to hold, because a term has become too small for floating point."""
 
-import numpy as np
+import math
+from dataclasses import dataclass
 
-from vimodel.arrays import Floats
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel.arrays import Floats, Mask, largest
 from vimodel.compile.instance import Instance
 from vimodel.complementarity.drift import gives_way
 from vimodel.complementarity.scale import Scale
+from vimodel.complementarity.system import Affine, System, through_hubs
 from vimodel.tape.functions import ABS, DIRECTION, HUBER, MAX, NORM, SIGN
 from vimodel.tape.graph import Tape
 from vimodel.tape.operations import Apply, Call
 
-# A row this far below its scale counts as zero.
-UNSEEN = 1e-10
+# A row counts as zero this far below its scale, or as far as the point's own error, within limits.
+UNSEEN, FAINTEST_SEEN = 1e-10, 1e-5
+INNERMOST = 1e-40
+# Relative distances along a ray: how closely an edge is found, and how far before it a row is read.
+EDGE_WIDTH, BEFORE_EDGE = 1e-6, 3e-3
+# Over that distance exp(−x) falls by 7%, and a fourth power that reaches zero by a factor of 15.
+STEEPEST_FADE = 3.0
+# A row that drops to zero from this share of its inner size has jumped there.
+JUMP = 1e-6
+# A row that falls no faster than 1 / x to this power is taken for a power.
+STEEPEST_POWER = 6
+# A power that has faded by this size of the point is taken for a guard.
+GUARD = 1e-5
 
 _FLAT = (ABS, MAX, NORM, SIGN, HUBER, DIRECTION)
 
@@ -22,23 +38,81 @@ def _may_be_flat(tape: Tape) -> bool:
     )
 
 
-def on_a_plateau(instance: Instance, w: Floats, scale: Scale) -> bool:
-    """Whether the point is free to run on where a term has merely become too small to see.
+@dataclass(frozen=True, eq=False)
+class _Ray:
+    """The multiples of a point, in those coordinates that no bound stops from growing."""
 
-    A formula with no kinks that is zero on the outer part of a ray is zero all along it. If it is
-    not zero at the ray's start, it only tends to zero.
-    """
+    system: System
+    w: Floats
+    free: Mask
+
+    def point(self, multiple: float) -> Floats:
+        return np.where(self.free, multiple * self.w, self.w)
+
+    def sizes(self, multiple: float) -> Floats:
+        return np.abs(self.system.value(self.system.domain.clip(self.point(multiple))))
+
+    def is_clipped(self, multiple: float) -> bool:
+        point, domain = self.point(multiple), self.system.domain
+        return bool((self.free & ((point < domain.lower) | (point > domain.upper))).any())
+
+    def edge(self, levels: Floats) -> float:
+        """A multiple just short of one at which every row has come down to its level."""
+        low, high = INNERMOST, 1.0
+        while high > (1 + EDGE_WIDTH) * low:
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if (self.sizes(middle) > levels).any() else (low, middle)
+        return low
+
+
+def on_a_plateau(instance: Instance, w: Floats, scale: Scale, error: float) -> bool:
+    """Whether the point is free to run on where a term has merely become too small to see."""
     system, n = instance.conditions, instance.layout.size
     domain = system.domain
     origin = domain.clip(np.zeros(len(w)))
-    ray = np.where(np.isinf(np.where(w > origin, domain.upper, domain.lower)), w - origin, 0.0)
-    if system.affine or not ray[:n].any() or _may_be_flat(system.compiled.tape):
+    free = (w != origin) & np.isinf(np.where(w > origin, domain.upper, domain.lower))
+    if system.affine or not free[:n].any():
         return False
-    outer = np.maximum(np.abs(system.value(w)), np.abs(system.value(w + ray)))
-    inner = np.abs(system.value(np.where(ray == 0, w, origin + 1e-40 * ray)))
-    unseen = UNSEEN * scale.rows
+    ray = _Ray(system, w, free)
+    # Farther out the formula may overflow, which says nothing against a plateau.
+    beyond = ray.sizes(2.0)
+    outer = np.maximum(np.abs(system.value(w)), np.where(np.isnan(beyond), 0.0, beyond))
+    unseen = np.clip(3 * error, UNSEEN, FAINTEST_SEEN) * scale.rows
+    if not (outer <= unseen).any():
+        return False
+    inner = ray.sizes(INNERMOST)
     vanished = (outer <= unseen) & (inner > 1e3 * np.maximum(outer, unseen))
-    return bool(vanished.any()) and gives_way(system, w, scale, ray[:n])
+    levels = np.where(vanished, np.maximum(10 * outer, np.fmin(unseen, UNSEEN * inner)), np.inf)
+    kinked = _may_be_flat(system.compiled.tape)
+    if not (vanished.any() and _only_tends_to_zero(ray, inner, levels, kinked)):
+        return False
+    # These rows are level along the ray, so any slope that they show along it is rounding.
+    outward, slopes = np.where(free, w, 0.0), system.jacobian(w)
+    noise = np.zeros(slopes.shape[0])
+    rise = through_hubs(slopes, outward)[: len(w)]
+    np.divide(rise, outward, out=noise[: len(w)], where=vanished & free)
+    level = Affine(domain, sp.csr_array(slopes - sp.diags_array(noise)), system.value(w), w)
+    return gives_way(level, w, scale, outward[:n])
+
+
+def _only_tends_to_zero(ray: _Ray, inner: Floats, levels: Floats, kinked: bool) -> bool:
+    """Tell rows that fade along a ray from those that reach zero, by how they pass a low level.
+
+    A row that reaches zero is many times its level a short way before, and one that fades is not.
+    """
+    edge = ray.edge(levels)
+    at = ray.sizes(edge)
+    row = np.argmax(np.nan_to_num(at / levels))
+    fall = ray.sizes((1 - BEFORE_EDGE) * edge)[row] / at[row]
+    if fall < (1 + BEFORE_EDGE) ** STEEPEST_POWER:
+        # A guard, as in p + 1e-12, fades like a power too, but is spent long before any real size.
+        small = GUARD / largest(ray.w[ray.free])
+        if ray.sizes(min(small, 1.0))[row] < 1e-2 * inner[row] < np.inf:
+            return False
+    # A formula with no kinks that is zero on the outer part of a ray is zero all along it.
+    if not kinked and not ray.is_clipped(edge):
+        return True
+    return bool(fall < STEEPEST_FADE and at[row] < max(10 * levels[row], JUMP * inner[row]))
 
 
 def lost_to_rounding(instance: Instance, w: Floats, scale: Scale) -> bool:
