@@ -18,6 +18,8 @@ from vimodel.tape.operations import Apply, Call
 # A row counts as zero this far below its scale, or as far as the point's own error, within limits.
 UNSEEN, FAINTEST_SEEN = 1e-10, 1e-5
 INNERMOST = 1e-40
+# Over this relative distance, a row follows a slope that is real.
+SHORT = 1e-6
 # Relative distances along a ray: how closely an edge is found, and how far before it a row is read.
 EDGE_WIDTH, BEFORE_EDGE = 1e-6, 3e-3
 # Over that distance exp(−x) falls by 7%, and a fourth power that reaches zero by a factor of 15.
@@ -74,9 +76,11 @@ def on_a_plateau(instance: Instance, w: Floats, scale: Scale, error: float) -> b
     if system.affine or not free[:n].any():
         return False
     ray = _Ray(system, w, free)
-    # Farther out the formula may overflow, which says nothing against a plateau.
     beyond = ray.sizes(2.0)
-    outer = np.maximum(np.abs(system.value(w)), np.where(np.isnan(beyond), 0.0, beyond))
+    if np.isnan(beyond).any():
+        # The formula may overflow farther out, so the stretch before the point stands in.
+        beyond = np.where(np.isnan(beyond), ray.sizes(0.9), beyond)
+    outer = np.maximum(np.abs(system.value(w)), beyond)
     unseen = np.clip(3 * error, UNSEEN, FAINTEST_SEEN) * scale.rows
     if not (outer <= unseen).any():
         return False
@@ -86,13 +90,19 @@ def on_a_plateau(instance: Instance, w: Floats, scale: Scale, error: float) -> b
     kinked = _may_be_flat(system.compiled.tape)
     if not (vanished.any() and _only_tends_to_zero(ray, inner, levels, kinked)):
         return False
-    # These rows are level along the ray, so any slope that they show along it is rounding.
-    outward, slopes = np.where(free, w, 0.0), system.jacobian(w)
-    noise = np.zeros(slopes.shape[0])
+    return gives_way(_linearized(ray, vanished), w, scale, np.where(free, w, 0.0)[:n])
+
+
+def _linearized(ray: _Ray, vanished: Mask) -> Affine:
+    """The system at the point, without the slopes along the ray that are only rounding."""
+    system, w = ray.system, ray.w
+    g, slopes, outward = system.value(w), system.jacobian(w), np.where(ray.free, w, 0.0)
     rise = through_hubs(slopes, outward)[: len(w)]
-    np.divide(rise, outward, out=noise[: len(w)], where=vanished & free)
-    level = Affine(domain, sp.csr_array(slopes - sp.diags_array(noise)), system.value(w), w)
-    return gives_way(level, w, scale, outward[:n])
+    seen = (system.value(ray.point(1 + SHORT)) - g) / SHORT
+    spurious = vanished & ray.free & ~(np.abs(seen - rise) <= np.abs(rise) / 2)
+    noise = np.zeros(slopes.shape[0])
+    np.divide(rise, outward, out=noise[: len(w)], where=spurious)
+    return Affine(system.domain, sp.csr_array(slopes - sp.diags_array(noise)), g, w)
 
 
 def _only_tends_to_zero(ray: _Ray, inner: Floats, levels: Floats, kinked: bool) -> bool:
