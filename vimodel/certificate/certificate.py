@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,18 @@ from vimodel.certificate.html import certificate_html
 from vimodel.certificate.standing import Standing, standing
 from vimodel.compile.convexity import Verdict
 from vimodel.compile.formulation import Cache
+from vimodel.compile.leaps import leaps
 from vimodel.concave.market import slopes_at
 from vimodel.errors import Halt, MethodError, ModelError
 from vimodel.subproblems.moves import Moves
 from vimodel.subproblems.session import Session
-from vimodel.subproblems.subproblem import Infeasible, Subproblem, Unbounded
+from vimodel.subproblems.smooth import conic_or_smooth
+from vimodel.subproblems.subproblem import Infeasible, Unbounded
 
 # Regrets are computed to this share of the payoffs.
 REGRET_ACCURACY = 1e-12
+# A player that is not convex is also followed downhill from this many far moves.
+RESTARTS = 6
 
 
 class Certificate:
@@ -122,6 +127,17 @@ class Certificate:
                 y, regrets, _ = moves.globally(x, searched, sets, REGRET_ACCURACY)
             if not searched.all():
                 self._respond(~searched, y, regrets)
+            if (bent := ~searched & (verdicts == Verdict.NONCONVEX) & (regrets != np.inf)).any():
+                starts = (
+                    moves.leap(x, bent)[0],
+                    *islice(leaps(self._instance, x, moves.sizes), RESTARTS),
+                )
+                far, gains = moves.restarted(x, bent, starts)
+                better = gains > np.fmax(regrets, 0.0)
+                y, regrets = (
+                    np.where(moves.entries_of(better), far, y),
+                    np.where(better, gains, regrets),
+                )
             return y, regrets
 
     def _respond(self, movers: Mask, y: Floats, regrets: Floats) -> None:
@@ -158,7 +174,7 @@ class Certificate:
         with self._working():
             parts = tuple(range(len(formulation.tape.outputs["parts"])))
             sizes = self._moves.sizes
-            problem = Subproblem("gap", instance, instance.lifted, parts, Session(), x, sizes)
+            problem = conic_or_smooth("gap", instance, instance.lifted, parts, Session(), x, sizes)
             try:
                 y = problem.solve(x, x, 0.0, x).x
             except Unbounded:

@@ -78,7 +78,8 @@ class Blocks:
             return np.zeros(self.size)
         unit = np.where(np.abs(diagonal) > tolerance * beside, np.abs(diagonal), beside)
         unit[unit == 0] = 1.0
-        scaled = data / np.sqrt(unit[self.rows] * unit[self.columns])
+        root = np.sqrt(unit)
+        scaled = data / root[self.rows] / root[self.columns]
         result = np.zeros(self.size)
         for members, matrices in self.dense(scaled):
             least = np.linalg.eigvalsh(matrices)[:, :1]

@@ -62,12 +62,17 @@ class BestResponse(Method):
     def _step(self, oracle: Oracle, state: _State) -> _State:
         x, moves = state.point.x, state.moves
         verdicts, sets = moves.verdicts(x)
+        bent = verdicts == Verdict.NONCONVEX
+        if bent.any() and (bent := bent & ~moves.searchable).any():
+            bent = moves.leap(x, bent)[1] > 0
         for player in range(moves.players):
             oracle.session.remaining()
             mover = np.arange(moves.players) == player
             # Samples can miss a narrow well, which the certificate's own search would then find.
             if verdicts[player] != Verdict.PROVED and moves.searchable[player]:
                 response = moves.globally(x, mover, sets, ACCURACY).point
+            elif bent[player]:
+                response = moves.restarted(x, mover, (x, moves.leap(x, mover)[0]))[0]
             else:
                 response = moves.local(x, mover)
             x = x + self.damping * (response - x) if self.damping < 1 else response

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from vimodel.arrays import Floats
+from vimodel.compile.convexity import Verdict
 from vimodel.concave.market import has_concave_costs
 from vimodel.errors import MethodError
 from vimodel.methods.accelerated import Accelerated
@@ -27,6 +28,8 @@ ROUNDS, FINISH = 20, 60
 OTHER_STARTS = 6
 # Best responses in turn cost a solve for each player, so `auto` tries them on few players only.
 MOST_PLAYERS = 200
+# Where no global search exists, nothing can be certified, and the search is kept to fewer still.
+MOST_UNSEARCHABLE = 10
 
 FINAL = (
     *(Status.SOLVED, Status.INFEASIBLE, Status.NO_EQUILIBRIUM),
@@ -70,6 +73,13 @@ def _plan(driver: Driver, oracle: Oracle) -> Iterator[tuple[Method, Oracle, int 
     def better(ending: Ending) -> Floats | None:
         return ending.certificate._standing.better if ending.status == Status.STATIONARY else None
 
+    def unsearchable(ending: Ending) -> bool:
+        """Whether a stationary point has a player whose best response cannot be certified."""
+        if ending.status != Status.STATIONARY:
+            return False
+        bent = ending.certificate._standing.verdicts == Verdict.NONCONVEX
+        return bool((bent & ~ending.certificate._moves.searchable).any())
+
     def onward() -> Oracle:
         """A start where the last run ended, after any move that a player is known to prefer."""
         last, x = endings[-1].certificate, better(endings[-1])
@@ -104,11 +114,15 @@ def _plan(driver: Driver, oracle: Oracle) -> Iterator[tuple[Method, Oracle, int 
                 yield Newton(), onward(), FINISH
         return
     # Some player's problem is not convex, so other stationary points may be equilibria.
+    if instance.layout.players > MOST_UNSEARCHABLE and any(map(unsearchable, endings)):
+        return
     random, sizes = np.random.default_rng(0), oracle.scale.typical_columns[: oracle.n]
     for _ in range(OTHER_STARTS):
         yield BestResponse(), onward(), ROUNDS
         if exact:
             yield Newton(), onward(), FINISH
+        if any(unsearchable(ending) and better(ending) is None for ending in endings):
+            return
         x = instance.scattered(random, oracle.start.x, sizes)
         yield (
             Newton() if exact else BestResponse(),

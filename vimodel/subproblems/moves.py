@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -9,17 +10,24 @@ import numpy as np
 from vimodel.arrays import Floats, Ints, Mask
 from vimodel.compile.convexity import Verdict, player_verdicts
 from vimodel.compile.instance import Instance
+from vimodel.compile.leaps import leaps
 from vimodel.complementarity.scale import Scale
+from vimodel.errors import Halt
 from vimodel.subproblems.responses import outer_point, owners, unilateral
 from vimodel.subproblems.scalar import Coordinates, Minima, SlopeRange, separable
 from vimodel.subproblems.session import Session
+from vimodel.subproblems.smooth import SmoothSubproblem, conic_or_smooth
 from vimodel.subproblems.subproblem import Subproblem
 from vimodel.tape.deviation import NOBODY
 
 # A constraint that x breaks by less than this share of its scale is eased so that x satisfies it.
 EASED = 1e-5
+# Smaller gains, as a share of the payoffs, are ties.
+LEAST_GAIN = 1e-10
 # A slope times a move may overstate a payoff by this factor, and no more.
 STEEP = 1e3
+# The share of its scale by which a move may break a constraint, if guessed and if solved for.
+GUESSED, SOLVED_FOR = 1e-14, 1e-9
 
 
 class Moves:
@@ -77,16 +85,16 @@ class Moves:
         return outer_point(x, short * eased + problems.rows.inequality * 1e-15 * scale, weights)
 
     @cached_property
-    def _subproblem(self) -> Subproblem:
+    def _subproblem(self) -> Subproblem | SmoothSubproblem:
         problems = unilateral(self.formulation)
         x = self.instance.default_point
         outer = outer_point(x, np.zeros(len(problems.rows)), np.ones(self.players))
         lifted = self.instance.lifting(problems, outer[self.n :])
-        return Subproblem(
+        return conic_or_smooth(
             "best-response", self.instance, lifted, (0,), self.session, outer, self.sizes
         )
 
-    def local(self, x: Floats, movers: Mask) -> Floats:
+    def local(self, x: Floats, movers: Mask, near: Floats | None = None) -> Floats:
         """x with each mover's entries replaced by a best response: a local one, if not convex."""
         stakes = self.by_player(self.stakes(x))
         weights = np.where(movers, 1 / np.where(stakes > 0, stakes, 1.0), 0.0)
@@ -94,7 +102,59 @@ class Moves:
         # The others only stay where they are.
         held = np.where(moving, 0.0, 1 / self.sizes**2)
         outer = self._outer(x, movers, weights)
-        return np.where(moving, self._subproblem.solve(outer, x, held, x).x, x)
+        near = x if near is None else near
+        return np.where(moving, self._subproblem.solve(outer, x, held, near).x, x)
+
+    def _allowed(self, x: Floats, y: Floats, movers: Mask, slack: float) -> Mask:
+        """The movers whose constraints let them move alone from x to y."""
+        if not len(self.formulation.rows):
+            return movers
+        problems = unilateral(self.formulation)
+        outer = self._outer(x, movers, np.ones(self.players))
+        rows = problems.tape("rows", p=self.instance.p, x=outer, y=y)
+        scale = self.scale.rows[self.instance.lifted.size + problems.source]
+        broken = ~(np.abs(problems.rows.shortfall(rows)) <= slack * scale)
+        return movers & (np.bincount(problems.row_owner[broken], minlength=self.players) == 0)
+
+    def _best_of(
+        self, x: Floats, movers: Mask, points: Iterable[Floats], slack: float, noise: float = 0.0
+    ) -> tuple[Floats, Floats]:
+        """Each mover's best allowed move to one of the points, and its gain; else x, and 0.
+
+        A gain counts only if an error of ``noise`` in the slopes at x cannot explain it.
+        """
+        best, gains, at_x = x, np.zeros(self.players), self.costs(x, x)
+        weights = np.append(self.instance.weights, 1.0)[self.instance.layout.owner]
+        errors = noise * self.scale.rows[: self.n] / weights
+        for y in points:
+            gain = at_x - self.costs(x, y)
+            better = movers & (gain > gains) & (gain < np.inf)
+            if (
+                better.any()
+                and (better := better & (gain > self.by_player(errors * abs(y - x)))).any()
+            ):
+                better = self._allowed(x, y, better, slack)
+                best = np.where(self.entries_of(better), y, best)
+                gains = np.where(better, gain, gains)
+        return best, gains
+
+    def leap(self, x: Floats, movers: Mask, noise: float = LEAST_GAIN) -> tuple[Floats, Floats]:
+        """Each mover's best among a fixed set of far moves, and its gain."""
+        return self._best_of(x, movers, leaps(self.instance, x, self.sizes), GUESSED, noise)
+
+    def restarted(self, x: Floats, movers: Mask, starts: Iterable[Floats]) -> tuple[Floats, Floats]:
+        """Each mover's best of the starts and of the local optima found from them, and its gain."""
+
+        def points() -> Iterator[Floats]:
+            for start in starts:
+                yield start
+                try:
+                    yield self.local(x, movers, np.where(self.entries_of(movers), start, x))
+                except Halt:
+                    # A start need not lie where the payoffs are defined; only the clock is final.
+                    self.session.remaining()
+
+        return self._best_of(x, movers, points(), SOLVED_FOR)
 
     @cached_property
     def searchable(self) -> Mask:
