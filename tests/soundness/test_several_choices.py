@@ -57,6 +57,20 @@ def test_a_local_optimum_is_not_called_solved(name, size):
     assert not solution.solved or max(gains) < 1e-5
 
 
+@pytest.mark.parametrize("margin", [1e-1, 1e-3])
+def test_a_slight_gain_from_giving_up_one_choice_is_found(margin):
+    # At r = 0 the best profit is 25, at q = 5. At r = 10 it is 25 − margin, at q = 15.
+    game = vm.Game()
+    firm = game.player("firm")
+    q, r = firm.variable("q", lower=0), firm.variable("r", lower=0)
+    fixed_cost = (100 + margin) * (1 - cp.exp(-50 * r))
+    firm.maximize(125 - (q - 5 - r) ** 2 - (r - 10) ** 2 - fixed_cost)
+    certificate = game.check({q: 15, r: 10})
+    assert certificate.residual < 1e-12
+    assert not certificate.holds
+    assert certificate.regret(firm) == pytest.approx(margin, rel=1e-4)
+
+
 def test_firms_that_lose_money_are_seen_to_leave_and_auto_goes_on():
     game, firms, choices = duopoly("research", 5 / 7)
     stuck = game.solve(

@@ -125,20 +125,27 @@ class Certificate:
             searched = (verdicts != Verdict.PROVED) & (sets != Verdict.NONCONVEX)
             if searched.any() and (searched := searched & moves.searchable).any():
                 y, regrets, _ = moves.globally(x, searched, sets, REGRET_ACCURACY)
-            if not searched.all():
-                self._respond(~searched, y, regrets)
-            if (bent := ~searched & (verdicts == Verdict.NONCONVEX) & (regrets != np.inf)).any():
-                starts = (
-                    moves.leap(x, bent)[0],
-                    *islice(leaps(self._instance, x, moves.sizes), RESTARTS),
-                )
-                far, gains = moves.restarted(x, bent, starts)
-                better = gains > np.fmax(regrets, 0.0)
-                y, regrets = (
-                    np.where(moves.entries_of(better), far, y),
-                    np.where(better, gains, regrets),
-                )
+            bent = ~searched & (verdicts == Verdict.NONCONVEX)
+            if (rest := ~searched & ~bent).any():
+                self._respond(rest, y, regrets)
+            if bent.any():
+                self._respond_from_afar(bent, y, regrets)
             return y, regrets
+
+    def _respond_from_afar(self, movers: Mask, y: Floats, regrets: Floats) -> None:
+        """Fill in the best of several local responses, for movers that are not convex."""
+        moves, x = self._moves, self._x
+        starts = moves.leap(x, movers)[0], *islice(leaps(self._instance, x, moves.sizes), RESTARTS)
+        far, gains = moves.restarted(x, movers, starts)
+        try:
+            self._respond(movers, y, regrets)
+        except MethodError:
+            # The point itself is only one more start, unless the others found nothing.
+            if not gains[movers].all():
+                raise
+        better = gains > np.fmax(regrets, 0.0)
+        entries = moves.entries_of(better)
+        y[entries], regrets[better] = far[entries], gains[better]
 
     def _respond(self, movers: Mask, y: Floats, regrets: Floats) -> None:
         """Fill in the movers' responses. If one has none, halving the group finds out which."""

@@ -8,11 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vimodel.arrays import Floats, Ints, largest, span
+from vimodel.arrays import Floats, Mask, largest, span
 from vimodel.compile.instance import Instance
 
 # Up to this many of a player's variables, and of the positions within them, are also moved alone.
-MOST_ALONE, FEW = 12, 4
+MOST_ALONE = 12
+# The search for a share ends within 0.001 of the best one.
+GOLDEN, LARGEST_SHARE, SECTIONS = (5**0.5 - 1) / 2, 4.0, 17
 RANDOM_LEAPS = 96
 # A large model gets fewer leaps, so that they cost about this many evaluations of a slot.
 BUDGET = 30_000_000
@@ -20,7 +22,7 @@ BUDGET = 30_000_000
 
 def leaps(instance: Instance, x: Floats, sizes: Floats) -> Iterator[Floats]:
     """Points of the box, the same for each call. ``sizes`` are typical moves."""
-    count = max(2, BUDGET // (2 * instance.formulation.tape.size))
+    count = max(2, BUDGET // (4 * instance.formulation.tape.size))
     for _, point in zip(range(count), _all_leaps(instance, x, sizes), strict=False):
         yield point
 
@@ -33,14 +35,11 @@ def _all_leaps(instance: Instance, x: Floats, sizes: Floats) -> Iterator[Floats]
     yield least
     yield most
     yield np.where(low > -np.inf, low, here - 3 * reach)
-    for rank in _ranks(instance):
-        for k in range(min(int(rank.max()) + 1, MOST_ALONE) if rank.any() else 0):
-            yield np.where(rank == k, least, here)
-            yield np.where(rank == k, most, here)
-            yield np.where(rank == k, most, least)
-            # Giving one thing up usually calls for less of the rest.
-            for share in np.linspace(0, 1, 11 if rank.max() < FEW else 4)[1:-1]:
-                yield np.where(rank == k, least, least + share * (here - least))
+    for part in _parts(instance):
+        yield np.where(part, least, here)
+        yield np.where(part, most, here)
+        yield np.where(part, most, least)
+        yield _best_without(instance, here, least, part)
     # At a corner with no finite slope the sizes mean little, so plain numbers are tried too.
     plain = np.minimum(reach, max(largest(here), 1.0))
     for size in np.geomspace(1e-4, 1e6, 21):
@@ -56,8 +55,33 @@ def _all_leaps(instance: Instance, x: Floats, sizes: Floats) -> Iterator[Floats]
         yield within if k % 3 else np.choose(random.integers(3, size=len(x)), [within, least, here])
 
 
-def _ranks(instance: Instance) -> tuple[Ints, Ints]:
-    """For each entry of x: which of its owner's variables it is in, and its position there."""
+def _best_without(instance: Instance, here: Floats, least: Floats, part: Mask) -> Floats:
+    """Giving up a part calls for less of the rest, or for more. Each player finds its share."""
+    tape, layout = instance.formulation.tape, instance.layout
+    owner = layout.owner if layout.players else np.zeros_like(layout.owner)
+
+    def point(shares: Floats) -> Floats:
+        rest = np.clip(least + shares[owner] * (here - least), *instance.implied_box)
+        return np.where(part, least, rest)
+
+    def costs(shares: Floats) -> Floats:
+        return tape("costs", p=instance.p, x=here, y=point(shares))
+
+    # Golden sections, with `best` between the ends and nearer to `near`.
+    near = np.zeros(len(tape.outputs["costs"]))
+    far, best = near + LARGEST_SHARE, near + (1 - GOLDEN) * LARGEST_SHARE
+    at_best = costs(best)
+    for _ in range(SECTIONS):
+        trial = near + GOLDEN * (far - near)
+        at_trial = costs(trial)
+        wins = at_trial < at_best
+        near, far = np.where(wins, best, trial), np.where(wins, far, near)
+        best, at_best = np.where(wins, trial, best), np.where(wins, at_trial, at_best)
+    return point(best)
+
+
+def _parts(instance: Instance) -> Iterator[Mask]:
+    """Every player's k-th variable, for each k; then the k-th position in all its variables."""
     layout = instance.layout
     variable, position = np.zeros((2, layout.size), dtype=np.int32)
     declared: dict[object, int] = {}
@@ -65,4 +89,6 @@ def _ranks(instance: Instance) -> tuple[Ints, Ints]:
         variable[where] = declared[record.owner] = declared.get(record.owner, -1) + 1
         size = where.stop - where.start
         position[where] = span(0, size) % (size // (record.owner.count if record.owner else 1))
-    return variable, position
+    for rank in (variable, position):
+        if rank.any():
+            yield from (rank == k for k in range(min(int(rank.max()) + 1, MOST_ALONE)))
