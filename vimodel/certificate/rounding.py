@@ -86,9 +86,10 @@ def on_a_plateau(instance: Instance, w: Floats, scale: Scale, error: float) -> b
         return False
     inner = ray.sizes(INNERMOST)
     vanished = (outer <= unseen) & (inner > 1e3 * np.maximum(outer, unseen))
+    if not vanished.any():
+        return False
     levels = np.where(vanished, np.maximum(10 * outer, np.fmin(unseen, UNSEEN * inner)), np.inf)
-    kinked = _may_be_flat(system.compiled.tape)
-    if not (vanished.any() and _only_tends_to_zero(ray, inner, levels, kinked)):
+    if not _only_tends_to_zero(ray, inner, levels, _may_be_flat(system.compiled.tape)):
         return False
     return gives_way(_linearized(ray, vanished), w, scale, np.where(free, w, 0.0)[:n])
 

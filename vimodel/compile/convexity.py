@@ -63,8 +63,7 @@ def cost_verdicts(instance: Instance, x: Floats, sizes: Floats) -> Ints:
     if (unproved & ~bent).any() and layout.size > layout.players:
         bent |= below_tangent(instance, scalars, sizes)
         if tape.size < LARGE_TAPE:
-            owner = layout.owner if layout.players else np.zeros_like(layout.owner)
-            bent |= has_well(instance, scalars, owner, sizes)
+            bent |= has_well(instance, scalars, layout.chooser, sizes)
     return np.where(unproved, np.where(bent, Verdict.NONCONVEX, Verdict.SAMPLED), Verdict.PROVED)
 
 
@@ -86,11 +85,14 @@ def row_verdicts(instance: Instance, x: Floats, sizes: Floats) -> Ints:
     hessians = _hessians(
         formulation.cached, chosen.tobytes(), lambda: Hessians.of_each(tape, rows[chosen])
     )
+    doubtful = np.ones(len(chosen), dtype=bool)
+    if hessians is not None:
+        doubtful = hessians.doubtful(p=p, x=x, y=instance.implied_box)
+    if not doubtful.any():
+        return verdicts
     scalars = Scalars(tape, rows[chosen], -1.0, p, x)
     bent = refuted(instance, scalars, hessians, sizes) | below_tangent(instance, scalars, sizes)
-    verdicts[chosen] = np.where(bent, Verdict.NONCONVEX, Verdict.SAMPLED)
-    if hessians is not None:
-        verdicts[chosen[~hessians.doubtful(p=p, x=x, y=instance.implied_box)]] = Verdict.PROVED
+    verdicts[chosen[doubtful]] = np.where(bent[doubtful], Verdict.NONCONVEX, Verdict.SAMPLED)
     for row in np.flatnonzero(verdicts == Verdict.SAMPLED)[:MOST_PROBED_ROWS, None]:
         owner = np.where(tape.feeds(rows[row])[y], 0, NOBODY)
         if has_well(instance, Scalars(tape, rows[row], -1.0, p, x), owner, sizes)[0]:
@@ -142,7 +144,7 @@ def _smooth_proof(instance: Instance, x: Floats, box: Interval) -> Mask:
     return proved
 
 
-def _hessians(cached: Cache, key: object, build: Callable[[], "Hessians"]) -> "Hessians | None":
+def _hessians(cached: Cache, key: object, build: Callable[[], Hessians]) -> Hessians | None:
     def attempt() -> Hessians | None:
         try:
             return build()

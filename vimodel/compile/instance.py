@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vimodel.arrays import Floats
+from vimodel.arrays import Floats, Ints
 from vimodel.compile.conditions import Conditions
 from vimodel.compile.formulation import Bifunction, Cache, Formulation
 from vimodel.compile.implied import implied_box
@@ -46,6 +46,10 @@ class Instance:
     @property
     def box(self) -> Interval:
         return self.lower, self.upper
+
+    def weights_of(self, owners: Ints) -> Floats:
+        """The weights of these players, with 1 for NOBODY."""
+        return np.append(self.weights, 1.0)[owners]
 
     def clip(self, x: Floats) -> Floats:
         """The nearest point within the bounds."""

@@ -1,6 +1,7 @@
 """Where each variable and parameter lies in the flat vectors x and p."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -57,6 +58,11 @@ class Layout:
             if record.owner:
                 self.owner[where].reshape(record.owner.count, -1).T[:] = self.members(record.owner)
         self._records = {id(record.variable): record for record in self.records}
+
+    @cached_property
+    def chooser(self) -> Ints:
+        """``owner``, but in a model with no players every entry is player 0's."""
+        return self.owner if self.players else np.zeros(self.size, dtype=np.int32)
 
     def members(self, player: PlayerRecord) -> Ints:
         """The numbers of a player's members."""

@@ -5,6 +5,7 @@ plant or leaves the market. Every player makes its own move in each leap.
 """
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -23,8 +24,7 @@ BUDGET = 30_000_000
 def leaps(instance: Instance, x: Floats, sizes: Floats) -> Iterator[Floats]:
     """Points of the box, the same for each call. ``sizes`` are typical moves."""
     count = max(2, BUDGET // (4 * instance.formulation.tape.size))
-    for _, point in zip(range(count), _all_leaps(instance, x, sizes), strict=False):
-        yield point
+    return islice(_all_leaps(instance, x, sizes), count)
 
 
 def _all_leaps(instance: Instance, x: Floats, sizes: Floats) -> Iterator[Floats]:
@@ -57,8 +57,7 @@ def _all_leaps(instance: Instance, x: Floats, sizes: Floats) -> Iterator[Floats]
 
 def _best_without(instance: Instance, here: Floats, least: Floats, part: Mask) -> Floats:
     """Giving up a part calls for less of the rest, or for more. Each player finds its share."""
-    tape, layout = instance.formulation.tape, instance.layout
-    owner = layout.owner if layout.players else np.zeros_like(layout.owner)
+    tape, owner = instance.formulation.tape, instance.layout.chooser
 
     def point(shares: Floats) -> Floats:
         rest = np.clip(least + shares[owner] * (here - least), *instance.implied_box)

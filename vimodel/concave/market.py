@@ -74,7 +74,7 @@ class Market:
         self.instance, self.parts, self.n = instance, parts, instance.layout.size
         self.lower, self.upper = box
         self.width, self.middle = self.upper - self.lower, (self.lower + self.upper) / 2
-        self.weights = np.append(instance.weights, 1.0)[instance.layout.owner]
+        self.weights = instance.weights_of(instance.layout.owner)
         self.matrix = self.weights[:, None] * parts.matrix
         self.symmetric = np.allclose(self.matrix, self.matrix.T, rtol=1e-12, atol=0.0)
         three = np.array([self.lower, self.middle, self.upper])

@@ -15,7 +15,6 @@ from vimodel.compile.formulation import Formulation
 from vimodel.compile.instance import Instance
 from vimodel.complementarity.linear import condensed
 from vimodel.declaration import brief
-from vimodel.subproblems.responses import owners
 from vimodel.subproblems.scalar import coordinate_tape, laned, separable
 from vimodel.tape.analysis import BEYOND_QUADRATIC, curvature, degrees, ranges
 from vimodel.tape.derivatives import Jacobian, gradient
@@ -78,7 +77,7 @@ def _structure(formulation: Formulation) -> Structure | str:
 
 
 def _require_box(formulation: Formulation) -> None:
-    layout, declared, owner = formulation.layout, formulation.declared, owners(formulation)
+    layout, declared, owner = formulation.layout, formulation.declared, formulation.layout.chooser
     if formulation.callbacks:
         raise OutsideClass(
             f"the operator of '{formulation.callbacks[0].record.name}' is a function"
@@ -139,7 +138,7 @@ class Structure:
             row = min(int(cross.rows[cross.varying][moving[slots].argmax()]), self.n - 1)
             record = next(r for r, where in formulation.layout.where.items() if row < where.stop)
             what = (
-                _cost_name(formulation, owners(formulation)[row])
+                _cost_name(formulation, formulation.layout.chooser[row])
                 if record.owner
                 else f"the operator of '{record.name}', {brief(record.operator)},"
             )
@@ -150,7 +149,7 @@ class Structure:
         slot, coordinate = self.terms[k], int(self.coordinate[k])
         op = next(op for op in self.tape.ops if op.start <= slot < op.start + op.size)
         assert isinstance(op, Apply)
-        cost = _cost_name(self.formulation, owners(self.formulation)[coordinate])
+        cost = _cost_name(self.formulation, self.formulation.layout.chooser[coordinate])
         entry = self.formulation.layout.entry(coordinate)
         return f"in {cost} the {op.function.name} term in '{entry}' {fault}"
 

@@ -247,7 +247,7 @@ class _Dual:
         self.shape, self.is_matrix = rows.shape[1:], isinstance(constraint, cp.constraints.PSD)
         self.at = instance.lifted.size + rows.reshape(len(rows), -1)
         self.owner = instance.formulation.row_owner[rows[0].ravel()]
-        self.weights = np.append(instance.weights, 1.0)[self.owner]
+        self.weights = instance.weights_of(self.owner)
 
     def size(self, w: Floats) -> Floats:
         return w[self.at].sum(axis=0) / self.weights

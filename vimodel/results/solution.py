@@ -99,7 +99,7 @@ class Solution:
         layout, n = instance.layout, instance.layout.size
         record, x, force = layout.record(variable), self.certificate._x, first.g[:n]
         reach = np.abs(force) / first.scale.rows[:n] * first.scale.columns[:n]
-        force = force / np.append(instance.weights, 1.0)[layout.owner]
+        force = force / instance.weights_of(layout.owner)
         lower = np.where((force > 0) & (x - instance.lower <= reach), force, 0.0)
         upper = np.where((force < 0) & (instance.upper - x <= reach), -force, 0.0)
         return plain(layout.value(record, lower)), plain(layout.value(record, upper))
@@ -186,7 +186,7 @@ class Solution:
         """The multipliers of one declaration of a constraint; unweighted if a player's own."""
         instance = self._instance
         rows = instance.formulation.placed[record]
-        weights = np.append(instance.weights, 1.0)[instance.formulation.row_owner[rows]]
+        weights = instance.weights_of(instance.formulation.row_owner[rows])
         first, at = self.certificate._first, instance.lifted.size + rows
         multipliers = first.w[at]
         if self.solved:

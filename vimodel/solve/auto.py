@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vimodel.arrays import Floats
 from vimodel.compile.convexity import Verdict
 from vimodel.concave.market import has_concave_costs
 from vimodel.errors import MethodError
@@ -70,9 +69,6 @@ def _plan(driver: Driver, oracle: Oracle) -> Iterator[tuple[Method, Oracle, int 
     def stationary() -> bool:
         return any(ending.status == Status.STATIONARY for ending in endings)
 
-    def better(ending: Ending) -> Floats | None:
-        return ending.certificate._standing.better if ending.status == Status.STATIONARY else None
-
     def unsearchable(ending: Ending) -> bool:
         """Whether a stationary point has a player whose best response cannot be certified."""
         if ending.status != Status.STATIONARY:
@@ -82,7 +78,7 @@ def _plan(driver: Driver, oracle: Oracle) -> Iterator[tuple[Method, Oracle, int 
 
     def onward() -> Oracle:
         """A start where the last run ended, after any move that a player is known to prefer."""
-        last, x = endings[-1].certificate, better(endings[-1])
+        last, x = endings[-1].certificate, endings[-1].better
         return Oracle(last._instance, driver.session, Point(last._x if x is None else x), True)
 
     if has_concave_costs(instance):
@@ -107,7 +103,7 @@ def _plan(driver: Driver, oracle: Oracle) -> Iterator[tuple[Method, Oracle, int 
         yield Newton(), onward() if endings else oracle, None
     if BestResponse()._objection(instance) is not None or instance.layout.players > MOST_PLAYERS:
         return
-    if not any(better(ending) is not None for ending in endings):
+    if not any(ending.better is not None for ending in endings):
         if not stationary():
             yield BestResponse(), oracle, ROUNDS if exact else None
             if exact:
@@ -121,7 +117,7 @@ def _plan(driver: Driver, oracle: Oracle) -> Iterator[tuple[Method, Oracle, int 
         yield BestResponse(), onward(), ROUNDS
         if exact:
             yield Newton(), onward(), FINISH
-        if any(unsearchable(ending) and better(ending) is None for ending in endings):
+        if any(unsearchable(ending) and ending.better is None for ending in endings):
             return
         x = instance.scattered(random, oracle.start.x, sizes)
         yield (

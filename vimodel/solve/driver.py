@@ -65,6 +65,11 @@ class Ending:
     reason: str
     certificate: Certificate
 
+    @property
+    def better(self) -> Floats | None:
+        """For a stationary point, where a player is known to prefer to move."""
+        return self.certificate._standing.better if self.status == Status.STATIONARY else None
+
 
 class Driver:
     """Runs methods one after another on one instance, under shared limits and one history."""

@@ -53,8 +53,7 @@ def solution_of(driver: Driver) -> Solution:
 def _rank(ending: Ending) -> tuple[bool, bool, float]:
     """Stationary points come first, and among them those that no player is known to leave."""
     stationary = ending.status == Status.STATIONARY
-    left = stationary and ending.certificate._standing.better is not None
-    return not stationary, left, ending.certificate._first.error
+    return not stationary, ending.better is not None, ending.certificate._first.error
 
 
 def _told(ending: Ending, driver: Driver) -> str:

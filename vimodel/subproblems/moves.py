@@ -13,7 +13,7 @@ from vimodel.compile.instance import Instance
 from vimodel.compile.leaps import leaps
 from vimodel.complementarity.scale import Scale
 from vimodel.errors import Halt
-from vimodel.subproblems.responses import outer_point, owners, unilateral
+from vimodel.subproblems.responses import outer_point, unilateral
 from vimodel.subproblems.scalar import Coordinates, Minima, SlopeRange, separable
 from vimodel.subproblems.session import Session
 from vimodel.subproblems.smooth import SmoothSubproblem, conic_or_smooth
@@ -39,7 +39,7 @@ class Moves:
         self.slopes = slopes
         self.instance, self.session, self.scale = instance, session, scale
         self.formulation = instance.formulation
-        self.owner = owners(self.formulation)
+        self.owner = instance.layout.chooser
         self.n, self.players = len(self.owner), len(self.formulation.tape.outputs["costs"])
         self.sizes = scale.typical_columns[: self.n]
 
@@ -48,7 +48,7 @@ class Moves:
 
     def stakes(self, x: Floats) -> Floats:
         """For each coordinate, the size of its owner's payoff: a typical slope times a move."""
-        weights = np.append(self.instance.weights, 1.0)[self.instance.layout.owner]
+        weights = self.instance.weights_of(self.instance.layout.owner)
         scale, n = self.scale, self.n
         move = np.minimum(
             np.maximum(scale.columns[:n], np.abs(x)), self.instance.upper - self.instance.lower
@@ -124,15 +124,14 @@ class Moves:
         A gain counts only if an error of ``noise`` in the slopes at x cannot explain it.
         """
         best, gains, at_x = x, np.zeros(self.players), self.costs(x, x)
-        weights = np.append(self.instance.weights, 1.0)[self.instance.layout.owner]
+        weights = self.instance.weights_of(self.instance.layout.owner)
         errors = noise * self.scale.rows[: self.n] / weights
         for y in points:
             gain = at_x - self.costs(x, y)
             better = movers & (gain > gains) & (gain < np.inf)
-            if (
-                better.any()
-                and (better := better & (gain > self.by_player(errors * abs(y - x)))).any()
-            ):
+            if better.any():
+                better &= gain > self.by_player(errors * np.abs(y - x))
+            if better.any():
                 better = self._allowed(x, y, better, slack)
                 best = np.where(self.entries_of(better), y, best)
                 gains = np.where(better, gain, gains)

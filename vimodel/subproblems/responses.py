@@ -33,14 +33,8 @@ def unilateral(formulation: Formulation) -> Unilateral:
     return formulation.cached("unilateral", lambda: _build(formulation))
 
 
-def owners(formulation: Formulation) -> Ints:
-    """The player that chooses each entry of x; in a model with no players, all are player 0's."""
-    layout = formulation.layout
-    return layout.owner if layout.players else np.zeros(layout.size, dtype=np.int32)
-
-
 def _build(formulation: Formulation) -> Unilateral:
-    declared, kinds, owner = formulation.declared, formulation.rows, owners(formulation)
+    declared, kinds, owner = formulation.declared, formulation.rows, formulation.layout.chooser
     x, slots = declared.slots("x"), declared.outputs["rows"]
     entries, _ = forward(Graph(declared), declared, slots, x)
     # A cone binds a player as a whole, so its rows are known by the first of them.

@@ -14,7 +14,7 @@ import numpy as np
 from vimodel.arrays import Floats, Ints, Mask, span
 from vimodel.compile.formulation import Formulation
 from vimodel.compile.instance import Instance
-from vimodel.subproblems.responses import owners, unilateral
+from vimodel.subproblems.responses import unilateral
 from vimodel.tape.analysis import ranges
 from vimodel.tape.derivatives import gradient
 from vimodel.tape.deviation import NOBODY, deviate
@@ -52,7 +52,7 @@ def separable(formulation: Formulation) -> Mask:
 
 
 def _separable(formulation: Formulation) -> Mask:
-    owner = owners(formulation)
+    owner = formulation.layout.chooser
     count = np.bincount(owner[owner != NOBODY], minlength=max(formulation.layout.players, 1))
     if count.max() <= 1:
         return count == 1
@@ -97,7 +97,7 @@ class Coordinates:
     def feasible_range(self, outer: Floats, convex_rows: Mask) -> Interval:
         """How far each coordinate can move alone. Rows not known to be convex are left out."""
         instance, chosen = self.instance, self.chosen
-        problems, owner = unilateral(instance.formulation), owners(instance.formulation)
+        problems, owner = unilateral(instance.formulation), instance.layout.chooser
         low, high = instance.lower[chosen], instance.upper[chosen]
         if not np.isin(problems.row_owner, owner[chosen]).any():
             return low, high
@@ -267,7 +267,7 @@ def _split(
 
 def coordinate_tape(formulation: Formulation, chosen: Ints) -> Tape:
     """The ``costs`` and ``slopes`` as the input ``trial`` moves each chosen coordinate alone."""
-    tape, owner = formulation.tape, owners(formulation)
+    tape, owner = formulation.tape, formulation.layout.chooser
     graph = Graph(tape)
     y, moved = tape.slots("y"), graph.input("trial", len(owner))
     mover = np.full(len(owner), NOBODY, dtype=np.int32)
