@@ -161,23 +161,23 @@ def iterations(method: Method, problem: Problem) -> Generator[Iteration, None, s
 def _checked(item: Any, oracle: Oracle, who: str) -> Iteration:
     columns: Any = {}
     given, multipliers = item, None
-    if isinstance(item, tuple) and len(item) in (2, 3) and isinstance(item[1], dict | Mapping):
+    if isinstance(item, tuple) and len(item) in (2, 3) and isinstance(item[1], (dict, Mapping)):
         given, columns, multipliers = (*item, None)[:3]
-    x = _copied(given, oracle.n, f"{who} must yield a flat vector x, or x and a dict of columns")
+    x = _copied(given, oracle.n, who, "a flat vector x, or x and a dict of columns")
     if not finite(x):
         entry = problem_of(oracle).instance.layout.entry(int(np.isfinite(x).argmin()))
         raise Diverged(f"it yielded {x[~np.isfinite(x)][0]} for '{entry}'")
     if multipliers is not None:
         count = len(problem_of(oracle).instance.lifted.rows)
-        multipliers = _copied(multipliers, count, f"{who} must yield multipliers like the oracle's")
+        multipliers = _copied(multipliers, count, who, "multipliers like the oracle's")
     point, own = completed(oracle, x, multipliers)
-    return Iteration(point, columns, own_multipliers=own)
+    return Iteration(point, columns) if own else Iteration(point, columns, own_multipliers=False)
 
 
-def _copied(given: Any, size: int, rule: str) -> Floats:
+def _copied(given: Any, size: int, who: str, what: str) -> Floats:
     plain = type(given) is np.ndarray and given.dtype.kind == "f"
     vector = given.astype(float) if plain else real_array(given)
     if vector is None or vector.shape != (size,):
         got = brief(given) if vector is None else f"shape {vector.shape}"
-        raise ModelError(f"{rule}. Expected shape ({size},), but got {got}.")
+        raise ModelError(f"{who} must yield {what}. Expected shape ({size},), but got {got}.")
     return vector

@@ -34,11 +34,16 @@ class _Answer(NamedTuple):
 
 
 def _exclusive(function: F) -> F:
-    """Hold the model's lock, and let values outside its domain be NaN without a warning."""
+    """Hold the model's lock, and let values outside its domain be NaN without a warning.
+
+    ``solve`` does both for the whole run.
+    """
     quiet = np.errstate(all="ignore")(function)
 
     @wraps(function)
     def locked(self: Oracle, *args: Any, **options: Any) -> Any:
+        if not self._by_hand:
+            return function(self, *args, **options)
         with self._lock:
             return quiet(self, *args, **options)
 
@@ -69,6 +74,10 @@ class Oracle:
         self._work, self._lock = problem.session.work, problem.instance.formulation.lock
         self._operator = Operator(problem.instance)
         self._subproblems: dict[Any, Any] = {}
+        self._shape = (problem.n,)
+        self._smooth = not self._operator.mixed and problem.instance.lifted.size == problem.n
+        # The model's class: "Game", "VI" or "EquilibriumProblem".
+        self.kind = problem.instance.formulation.declaration.kind
         # The latest point at which F was evaluated, and the slopes there by the epigraph variables.
         self._at: tuple[Floats, Floats | None] = problem.start.x, None
         # The two latest answers, newest first, and the newest multipliers.
@@ -79,11 +88,6 @@ class Oracle:
     def n(self) -> int:
         """The length of a vector."""
         return self._problem.n
-
-    @property
-    def kind(self) -> str:
-        """The model's class: "Game", "VI" or "EquilibriumProblem"."""
-        return self._instance.formulation.declaration.kind
 
     @property
     def parts(self) -> int:
@@ -170,7 +174,7 @@ class Oracle:
         """
         v, step = self._vector(v, "v"), self._step(step)
         at = self._at[0] if at is None else self._vector(at, "at")
-        if not self._operator.mixed and self._instance.lifted.size == len(v):
+        if self._smooth:
             return self._answered(self._subproblem((), step).project(v, step, at))
         known = self._at[1] if np.array_equal(at, self._at[0]) else None
         linear = self._operator.gradient(at) if known is None else known.copy()
@@ -219,7 +223,7 @@ class Oracle:
         """A copy, as floats."""
         plain = type(given) is np.ndarray and given.dtype.kind == "f"
         vector = given.astype(float) if plain else real_array(given)
-        if vector is None or vector.shape != (self._problem.n,):
+        if vector is None or vector.shape != self._shape:
             got = type(given).__name__ if vector is None else f"one of shape {vector.shape}"
             raise ModelError(
                 f"oracle: {name} must be a flat vector of {self.n} numbers, not {got}. "
@@ -251,8 +255,9 @@ class Oracle:
 
     def _subproblem(self, parts: tuple[int, ...], step: Any) -> Subproblem:
         """The subproblem of the sum of these parts of f; with none, the projection."""
-        key, instance, problem = (parts, isinstance(step, float), ""), self._instance, self._problem
+        key = parts, isinstance(step, float), ""
         if key not in self._subproblems:
+            instance, problem = self._instance, self._problem
             _refuse(moving_set(instance))
             name = "strongly-convex" + (f"-{parts[0] + 1}" if len(parts) == 1 < self.parts else "")
             # Steps that differ by variable are for variables in different units.
@@ -263,7 +268,7 @@ class Oracle:
                 always_polish=self._by_hand,
             )
         self._work.subproblems += 1
-        return cast(Subproblem, self._subproblems[key])
+        return self._subproblems[key]
 
     def _defined_near(self, x: Floats) -> Floats:
         inside = self._instance.clip(x)
@@ -289,13 +294,13 @@ def linearized_step(oracle: Oracle, x: Floats, gradient: Floats, weights: Floats
 
 def completed(oracle: Oracle, x: Floats, multipliers: Floats | None) -> tuple[Point, bool]:
     """A method's iterate with multipliers, and whether those are its own rather than a guess."""
-    instance, answers = oracle._instance, oracle._answers
-    lifted, key = instance.lifted, x.tobytes()
+    answers, key = oracle._answers, x.tobytes()
+    for point, projected in answers if multipliers is None else ():
+        if projected is None and point.x.tobytes() == key:
+            return point, True
+    instance, lifted = oracle._instance, oracle._instance.lifted
     own = multipliers is not None or not len(lifted.rows)
     if multipliers is None:
-        for point, projected in answers:
-            if projected is None and point.x.tobytes() == key:
-                return point, True
         if (multipliers := oracle._multipliers) is None:
             return Point(x), own
         if answers and (projected := answers[0].projected) is not None and not own:

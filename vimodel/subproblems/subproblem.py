@@ -114,8 +114,7 @@ class Subproblem:
         if self.always_polish or self.scaled.is_noisy(v, duals, largest(x - near) / unit):
             problem = _Terms(near, centre / -step, np.full(self.n, 1 / step))
             w = self._polished(problem, w, unit * unit / step)
-            x = w[: self.n]
-        return Point(x, w)
+        return Point(w[: self.n], w)
 
     def solve(
         self, x: Floats, centre: Floats, weights: Any, near: Floats, linear: Floats | None = None
