@@ -12,7 +12,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from benchmarks import concave, cournot, dense, steps, traffic
+from benchmarks import (
+    capacity,
+    concave,
+    cournot,
+    dense,
+    grid,
+    named,
+    power,
+    steps,
+    traffic,
+)
 from benchmarks.measure import Absent, Line, Settings, WrongAnswer, warm_up
 
 ROWS: dict[str, Callable[[Settings], Iterator[Line]]] = {
@@ -28,6 +38,10 @@ ROWS: dict[str, Callable[[Settings], Iterator[Line]]] = {
     "resolve": cournot.resolve,
     "traffic": traffic.traffic,
     "concave": concave.concave,
+    "power": power.power,
+    "grid": grid.grid,
+    "capacity": capacity.capacity,
+    "named": named.named,
 }
 
 
