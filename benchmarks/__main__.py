@@ -20,6 +20,7 @@ from benchmarks import (
     grid,
     named,
     power,
+    psd,
     steps,
     traffic,
 )
@@ -42,6 +43,7 @@ ROWS: dict[str, Callable[[Settings], Iterator[Line]]] = {
     "grid": grid.grid,
     "capacity": capacity.capacity,
     "named": named.named,
+    "psd": psd.psd,
 }
 
 
