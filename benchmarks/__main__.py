@@ -18,9 +18,11 @@ from benchmarks import (
     cournot,
     dense,
     grid,
+    hydro,
     named,
     power,
     psd,
+    spatial,
     steps,
     traffic,
 )
@@ -44,6 +46,8 @@ ROWS: dict[str, Callable[[Settings], Iterator[Line]]] = {
     "capacity": capacity.capacity,
     "named": named.named,
     "psd": psd.psd,
+    "hydro": hydro.hydro,
+    "spatial": spatial.spatial,
 }
 
 
