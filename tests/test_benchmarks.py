@@ -1,15 +1,21 @@
 """The benchmarks run and judge answers properly. Nothing here depends on a time."""
 
+import itertools
 import sys
 
 import numpy as np
 import pytest
 
-from benchmarks import checks, measure
+from benchmarks import checks, markets, measure
 from benchmarks.__main__ import ROWS, main
+from benchmarks.capacity import Capacity
 from benchmarks.concave import Concave
 from benchmarks.cournot import Market
 from benchmarks.dense import Dense
+from benchmarks.grid import Grid
+from benchmarks.hydro import Hydro
+from benchmarks.psd import Nearest, semidefinite_part
+from benchmarks.spatial import Spatial
 from benchmarks.traffic import beckmann
 from tests.networks.roads import network_of, public_file
 
@@ -111,3 +117,49 @@ def test_beckmann_and_the_gap_honour_the_first_through_node():
     assert beckmann(network) == pytest.approx([300, 100, 0, 0], abs=1e-2)
     assert checks.relative_gap(network, np.array([400.0, 0, 0, 0])) == pytest.approx(1 - 20 / 50)
     assert checks.imbalance(network, np.array([300.0, 0, 0, 0])) == 0.25
+
+
+@pytest.mark.parametrize("factor", [1.01, np.nan])
+def test_a_race_refuses_prices_that_differ(factor, monkeypatch):
+    market = Grid(2, 2)
+    wrong = factor * market.rival_prices()
+    monkeypatch.setattr(market, "rival_prices", lambda: wrong)
+    with pytest.raises(measure.WrongAnswer, match="vimodel or the potential QP is off"):
+        markets.race(market, 3)
+
+
+def test_the_capacity_judge_refuses_other_sizes_and_prices():
+    market = Capacity(48)
+    size, price = market.by_highs()
+    assert market.error(size, price) < 1e-9
+    assert market.error(1.01 * size, price) > 1e-4
+    assert market.error(size, 0.99 * price) > 1e-4
+    # Consumers pay the same in all at one flat price, but a new plant would make a profit.
+    assert market.error(size, np.full(48, np.average(price, weights=market.load))) > 1e-4
+
+
+def test_the_psd_judge_refuses_feasible_matrices_that_are_not_nearest():
+    plain, correlation = Nearest(6), Nearest(6, unit_diagonal=True)
+    clipped = semidefinite_part(plain.target)
+    rescaled = clipped / np.sqrt(np.outer(np.diag(clipped), np.diag(clipped)))
+    assert plain.error(clipped) == 0
+    assert plain.error(rescaled) > 1e-2
+    assert min(correlation.error(x) for x in (clipped, rescaled, np.eye(6))) > 1e-2
+
+
+@pytest.mark.parametrize("kind", [Hydro, Spatial])
+def test_asymmetry_moves_the_prices_by_more_than_a_race_allows(kind):
+    symmetric, asymmetric = (kind(24, flag).rival_prices() for flag in (False, True))
+    assert markets.distance(symmetric, asymmetric) > 5 * markets.ACCURACY
+
+
+def test_the_asymmetric_markets_are_monotone():
+    trade = Spatial(60, asymmetric=True)
+    for slopes in (Hydro(168, True).slopes.toarray(), trade.demand_slopes, trade.supply_slopes):
+        assert np.linalg.eigvalsh(slopes + slopes.T).min() > 0
+
+
+def test_a_diagonalization_that_cycles_is_a_wrong_answer():
+    rounds = itertools.cycle([np.ones(1), np.full(1, 2.0)])
+    with pytest.raises(measure.WrongAnswer, match="did not settle"):
+        markets.diagonalize(lambda: next(rounds))
