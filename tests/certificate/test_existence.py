@@ -296,3 +296,18 @@ def test_a_time_limit_that_ends_the_test_of_existence_does_not_pass_it():
     vi.operator(d, shares)
     start = {d: 40 + np.log([0.4, 0.6])}
     assert not any(vi.solve(start=start, time_limit=t).solved for t in (0, 0.01, 0.05))
+
+
+@pytest.mark.parametrize("error", [1e-12, 1e-10, 1e-8])
+@pytest.mark.parametrize("miss", [0.0, 1e-4])
+def test_an_error_in_a_function_excuses_only_a_miss_of_its_own_size(error, miss):
+    """x + y = 3 and x + y = 3 + miss, where the function's values are off by ``error``."""
+
+    def rows(v):
+        wobble = error * np.sin(1e17 * v + [0, 1])
+        return np.array([v[0] + v[1] - 3, (v[0] + v[1] - 3 - miss) if miss else v[0] - 2]) + wobble
+
+    vi = vm.VI()
+    v = vi.variable("v", 2)
+    vi.operator(v, rows)
+    assert vi.check({v: [2, 1]}, tol=1e-3).holds == (not miss)

@@ -79,7 +79,8 @@ class Linearization:
         # However little a variable moves the conditions, it is not near a bound that is far away.
         width = domain.upper - domain.lower
         columns = np.maximum(columns, np.abs(w))
-        columns[primal] = np.minimum(columns[primal], max(largest(w[primal]), 1.0))
+        own = np.where(w[primal] == 0, largest(w[primal]), np.abs(w[primal]))
+        columns[primal] = np.minimum(columns[primal], np.maximum(own, 1.0))
         columns = np.where(width > 0, np.minimum(columns, width), columns)
         rows = self.terms
         if not rows.all():

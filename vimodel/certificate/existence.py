@@ -20,12 +20,14 @@ from vimodel.numerics.arrays import Floats, finite, largest, scatter
 from vimodel.numerics.tolerances import (
     CONVERGED_RESIDUAL,
     EXACT_RESIDUAL,
-    LEAST_NOISE,
     MOST_NOISE,
-    ROOT_ERROR,
     SLOPE_TEST_RADIUS,
+    WITHIN_ROUNDING,
 )
 from vimodel.tape.enclosures import enclosures, sampled_ranges
+
+# A function's own error is estimated from this many values, at this relative spacing.
+NOISE_SAMPLES, NOISE_STEP = 16, 1e-11
 
 
 class Finding(NamedTuple):
@@ -43,18 +45,20 @@ def _doubt(reason: str) -> Finding:
 
 
 def _noisy(root: Root) -> Finding | None:
-    """No steps converge on a function with an error of its own, such as an inner solver's."""
+    """A function may have an error of its own, such as an inner solver's, that stops the steps."""
     if root.limit is not Limit.STALLS or not root.system.compiled.calls:
         return None
-    at, uneven = root.at, root.at.w * (0.5 + scatter(len(root.at.w)))
-    tiny = (at.w + ROOT_ERROR * uneven) - at.w
-    up, down, near, far = (
-        root.system.value(root.system.domain.clip(at.w + move)) - at.g
-        for move in (tiny, -tiny, 1e-3 * uneven, 0.1 * uneven)
-    )
-    terms = np.fmax(1e3 * np.abs(near), 10 * np.abs(far))
-    share = largest(((up + down) / terms)[terms > 0])
-    return ESTIMATED if LEAST_NOISE < share < MOST_NOISE else None
+    at, domain = root.at, root.system.domain
+    inward = np.where(domain.upper - at.w >= at.w - domain.lower, 1.0, -1.0)
+    uneven = inward * np.abs(at.w) * (0.5 + scatter(len(at.w)))
+    tiny = (at.w + NOISE_STEP * uneven) - at.w
+    # Over so short a way, third differences hold nothing but the function's error. Their
+    # median is blind to a kink or a jump.
+    values = [root.system.value(domain.clip(at.w + k * tiny)) for k in range(NOISE_SAMPLES)]
+    noise = np.median(np.abs(np.diff(values, 3, axis=0)), axis=0)
+    missed = np.abs(at.scale.errors(at.w, at.g)) * at.scale.rows
+    explained = missed <= WITHIN_ROUNDING * (noise + at.noise)
+    return ESTIMATED if (explained & (noise < MOST_NOISE * at.scale.rows)).all() else None
 
 
 def _no_limit(root: Root) -> Finding | None:

@@ -14,10 +14,13 @@ import numpy as np
 from vimodel.certificate.backward_error import Linearization
 from vimodel.certificate.refinement import Limit, Refined, refine
 from vimodel.certificate.root import Root
+from vimodel.complementarity.active_set import active_set
+from vimodel.complementarity.newton import solver_for
 from vimodel.numerics.arrays import Floats, finite, largest, scatter
 from vimodel.numerics.tolerances import (
     EPSILON,
     EXACT_CONSTANTS,
+    ROOT_ERROR,
     UNDERFLOW,
     WITHIN_ROUNDING,
 )
@@ -30,6 +33,8 @@ VISIBLE, VISIBLE_BY_DIFFERENCES = 1e9, 1e11
 AFFINE_SHARE = 1e-4
 # How often a set of solutions is followed further inward, and the least share that a round leaves.
 INWARD_ROUNDS, LEAST_LEFT = 16, 1e-4
+# A coordinate with less than this share of a free move takes no part in it.
+LEAST_PART = 1e-8
 # Away from the origin, it is followed out to these multiples of the point's size.
 OUTWARD = (1.0, 1e7)
 
@@ -59,12 +64,15 @@ def fading_step(root: Root) -> Floats | None:
             inner = Root(root.instance, Refined(Limit.ROOT, at, root.step))
             if (further := _first_visible(inner, left * move, LEAST_LEFT)) > LEAST_LEFT:
                 there = _returned(root, move, left * further)
+        w = _along(root, move, left)
+        if visible == LEAST_LEFT and abs(there.x - w[own])[k] > abs(w[own] - root.home)[k] / 2:
+            # Nothing is to be seen here, so it was rounding that drove Newton's steps so far.
+            there = Root(root.instance, Refined(there.limit, Linearization(root.system, w), 0 * w))
         progress = ((there.x - root.x) / sizes) @ way / (way @ way)
         found, moved = there.limit is Limit.ROOT, progress >= stride / 4
         arrived = found and moved
         # If G has hardly changed, yet has no zero here, it had none before, under more rounding.
         missed = moved and not found and there.at.error < EXACT_CONSTANTS
-        w = _along(root, move, left)
         level = root.at.scale.residual(w, root.system.value(w)) < root.flat * largest(way)
         lost = visible <= LEAST_LEFT and not (arrived if level else found and progress > -1)
         if missed or lost or there.limit is Limit.RECEDES:
@@ -103,7 +111,9 @@ def _free_directions(root: Root) -> list[Floats]:
     free = [move for before, move in tried if size(move) > before / 100]
     if not free and root.nonlinear.any():
         free = [root.factors.solve(root.nonlinear * root.rows)]
-    return [move / size(move) for move in free if 0 < size(move) < np.inf]
+    moves = (move / size(move) for move in free if 0 < size(move) < np.inf)
+    # Inverse iteration leaves traces of other directions, which would disturb exact coordinates.
+    return [np.where(np.abs(move) < LEAST_PART * root.sizes, 0.0, move) for move in moves]
 
 
 def _is_affine_along(root: Root, move: Floats) -> bool:
@@ -119,8 +129,19 @@ def _is_affine_along(root: Root, move: Floats) -> bool:
 
 
 def _returned(root: Root, move: Floats, left: float) -> Root:
-    """Where Newton's steps lead from a point along the move."""
-    return Root(root.instance, refine(Linearization(root.system, _along(root, move, left))))
+    """Where Newton's steps lead from a point along the move.
+
+    A straight move ends beside the set, and from there Newton's steps may run far along it. So the
+    corrector's steps come first. Their proximal weight, √error, lets them go only across.
+    """
+    system, at = root.system, Linearization(root.system, _along(root, move, left))
+    while ROOT_ERROR < at.error < np.inf:
+        solver = solver_for(at.scale, (at.error**0.5,))
+        step = next(active_set(system, at.w, at.scale, solver, 1), None)
+        if step is None or not (nearer := Linearization(system, step.w)).error < at.error / 10:
+            break
+        at = nearer
+    return Root(root.instance, refine(at))
 
 
 def _along(root: Root, move: Floats, left: float) -> Floats:

@@ -99,7 +99,7 @@ class CertifiedPoint:
         with self.instance.formulation.in_use():
             root, self._root = self.root, None
             finding = existence(root) if root else ESTIMATED
-        # Past the time limit a function is no longer differenced, so the tests have seen nothing.
+        # Differences of a function stop at the deadline, and a test without slopes shows nothing.
         late = any(
             call.deadline <= time.perf_counter() for call in self.instance.formulation.callbacks
         )

@@ -81,7 +81,7 @@ def refine(start: Linearization) -> Refined:
         before, step = (step / units)[own], found.w - w
         converged = (np.abs(step) <= last_step * np.abs(w)).all() and here.error <= last_step**0.5
         # Steps also vanish where the rows contradict each other, but then G's model is not met.
-        converged &= here.scale.residual(found.w, here.g + here.jacobian @ step) < here.error / 10
+        converged &= here.scale.residual(found.w, here.g + here.jacobian @ step) <= ROOT_ERROR
         here = Linearization(system, found.w)
         if converged and (not system.compiled.calls or _falls_on(here, step)):
             return Refined(Limit.ROOT, here, step)

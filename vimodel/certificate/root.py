@@ -27,11 +27,8 @@ class Root:
     def __init__(self, instance: Instance, refined: Refined) -> None:
         self.instance, self.system = instance, instance.kkt
         self.limit, self.at, self.step = refined
-        self.own, self.sizes = self.system.slices.variables, self.at.scale.columns.copy()
+        self.own, self.sizes = self.system.slices.variables, self.at.scale.columns
         self.x = self.at.w[self.own]
-        # A slope near zero, or a large neighbour, says nothing of a nonzero variable's size.
-        own = np.where(self.x == 0, np.inf, np.maximum(np.abs(self.x), 1.0))
-        self.sizes[self.own] = np.minimum(self.sizes[self.own], own)
         # Slopes below this share of a row count as none. Those of functions and cones are rough.
         rough = self.system.compiled.calls or self.system.domain.cones
         self.flat = SLOPE_TEST_RADIUS if rough else REGULARIZATION[1]

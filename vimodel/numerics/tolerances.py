@@ -26,8 +26,8 @@ ROUNDING_SHARE = 1e-10
 WITHIN_ROUNDING = 8
 # A backward error this small, beyond what rounding explains, is none.
 ROOT_ERROR = 1e-14
-# A function's own error, as a share of its terms: above rounding, and below hiding its slope.
-LEAST_NOISE, MOST_NOISE = 1e-13, 1e-5
+# A function's own error may be this share of its terms. A larger one hides its slope.
+MOST_NOISE = 1e-5
 # Newton steps this short have converged: with exact slopes, and with slopes from differences.
 LAST_STEP, LAST_DIFFERENCED_STEP = 1e-13, 1e-9
 # An entry this far below its typical size may be a zero with a solver's error in it.
@@ -47,6 +47,8 @@ UNRELIABLE_SOLVE = 1e-5
 KRYLOV_SOLVE = 1e-9
 # Eigenvalues and pivots this far below the largest are rounding, and count as zero.
 RANK_TOLERANCE = 1e-14
+# Entries that agree to this share of their terms count as symmetric.
+SYMMETRY = 1e-9
 # A matrix with a unit diagonal is semidefinite if no eigenvalue is below minus this share of the
 # largest. It allows for the rounding in a computed covariance, as CVXPY's own test does.
 SEMIDEFINITE_SLACK = 1e-10
