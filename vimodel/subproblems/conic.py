@@ -15,14 +15,14 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from vimodel.compile.instance import Instance
 from vimodel.compile.lifting import Lifted
-from vimodel.complementarity.cones import SecondOrder, order_of, unpacked
+from vimodel.complementarity.cones import SecondOrder
 from vimodel.declaration.records import Constraint, Variable
 from vimodel.errors import MethodError
 from vimodel.numerics.arrays import Floats, Ints, Mask, span
+from vimodel.subproblems.cone_constraints import cone_constraints
 from vimodel.tape import functions as fn
 from vimodel.tape.analysis import curvature, ranges
 from vimodel.tape.derivatives import Jacobian
@@ -205,15 +205,8 @@ class ConicRows:
         """A function that builds the cone constraints on the CVXPY variable v."""
 
         def build(v: Variable) -> list[Constraint]:
-            made = []
-            for cone in self.lifted.rows.cones:
-                at = self.slack_of[cone.index]
-                if isinstance(cone, SecondOrder):
-                    made.append(cp.SOC(v[at[:, 0]], v[at[:, 1:]], axis=1))
-                    continue
-                order = order_of(at.shape[1])
-                unpack = sp.csr_array(unpacked(np.eye(at.shape[1])).reshape(at.shape[1], -1).T)
-                made += [cp.reshape(unpack @ v[own], (order, order), order="C") >> 0 for own in at]
+            on_slacks = [type(cone)(self.slack_of[cone.index]) for cone in self.lifted.rows.cones]
+            made = cone_constraints(v, on_slacks)
             for atoms, own in zip(self.atoms, settings, strict=False):
                 for value in np.unique(own).tolist():
                     args = [v[self.slack_of[at[own == value]]] for at in atoms.rows]
