@@ -8,7 +8,7 @@ from cvxpy.reductions.solvers.solving_chain import SolvingChain
 import vimodel as vm
 from tests.cases import Case
 from tests.methods.problems import attempt
-from vimodel.subproblems import program
+from vimodel.subproblems import program, solvers
 
 
 @pytest.fixture
@@ -59,7 +59,7 @@ RUNS = [
 ]
 
 
-@pytest.mark.parametrize("solver", ["CLARABEL", "OSQP", "SCS"])
+@pytest.mark.parametrize("solver", ["CLARABEL", "OSQP", "SCS", "HIGHS"])
 @pytest.mark.parametrize(("kind", "method", "names"), RUNS)
 def test_compilations_do_not_grow_with_the_iterations(compiled, kind, method, names, solver):
     solves = []
@@ -72,7 +72,7 @@ def test_compilations_do_not_grow_with_the_iterations(compiled, kind, method, na
     assert solves[0] < solves[1]
 
 
-@pytest.mark.parametrize("solver", ["CLARABEL", "OSQP", "SCS"])
+@pytest.mark.parametrize("solver", ["CLARABEL", "OSQP", "SCS", "HIGHS"])
 @pytest.mark.parametrize(("kind", "method"), [run[:2] for run in RUNS[:4]])
 def test_new_parameter_values_compile_nothing(compiled, kind, method, solver):
     case, change = market(kind)
@@ -96,7 +96,7 @@ def test_methods_share_the_projection_and_declaring_more_recompiles(compiled):
     np.testing.assert_allclose(solution[x], 55 / 3, rtol=1e-5)
 
 
-@pytest.mark.parametrize("solver", ["CLARABEL", "OSQP", "SCS"])
+@pytest.mark.parametrize("solver", ["CLARABEL", "OSQP", "SCS", "HIGHS"])
 @pytest.mark.parametrize(("kind", "method", "names"), RUNS)
 def test_the_subproblems_on_show_are_dpp_and_solvable(kind, method, names, solver):
     solution = attempt(market(kind)[0], method, solver=solver, max_iter=3)
@@ -129,6 +129,7 @@ def capped(n):
 
 
 def test_a_long_parameter_is_cut_and_still_compiled_once(monkeypatch):
+    monkeypatch.setattr(solvers, "_LIVE", {})
     monkeypatch.setattr(program, "LONGEST_PARAMETER", 7)
     vi, x, expected = capped(20)
     solution = vi.solve("projection", solver="SCS")
@@ -138,7 +139,15 @@ def test_a_long_parameter_is_cut_and_still_compiled_once(monkeypatch):
     assert (max(sizes), sum(sizes)) == (7, 40)
 
 
-def test_a_subproblem_too_large_for_parameters_is_compiled_with_constants():
+def test_a_large_subproblem_is_compiled_once_for_a_live_solver(compiled):
+    vi, x, expected = capped(10_000)
+    solution = vi.solve("projection", solver="SCS")
+    np.testing.assert_allclose(solution[x], expected, atol=1e-5)
+    assert solution.stats.compilations == len(compiled) == 1
+
+
+def test_a_subproblem_too_large_for_parameters_is_compiled_with_constants(monkeypatch):
+    monkeypatch.setattr(solvers, "_LIVE", {})
     vi, x, expected = capped(10_000)
     solution = vi.solve("projection", solver="SCS")
     np.testing.assert_allclose(solution[x], expected, atol=1e-5)

@@ -62,7 +62,7 @@ with ThreadPoolExecutor(3) as pool:
 print("handler kept:", handler() == pythons)
 """
 
-catchers = pytest.mark.parametrize("path", ["OSQP-live", "OSQP", "SCS"])
+catchers = pytest.mark.parametrize("path", ["OSQP-live", "OSQP", "SCS-live", "SCS"])
 
 
 def output(script, path):

@@ -14,16 +14,6 @@ from vimodel.subproblems.program import Data, Program
 from vimodel.subproblems.session import Session
 
 SOLVERS = ["CLARABEL", "OSQP", "SCS", "HIGHS"]
-# Each solver through problem.solve(), and the two that can be updated in place.
-PATHS = [(solver, False) for solver in SOLVERS] + [("CLARABEL", True), ("OSQP", True)]
-
-
-@pytest.fixture(params=PATHS, ids=lambda path: path[0] + "-live" * path[1])
-def solver(request, monkeypatch):
-    name, live = request.param
-    if not live:
-        monkeypatch.setattr(solvers, "_LIVE", {})
-    return name
 
 
 def test_adapters_agree_on_multipliers_and_statuses(solver):
@@ -72,6 +62,11 @@ def test_duals_follow_one_sign_convention(solver, method):
         (soft_threshold, vm.methods.Projection(0.3), "OSQP"),
         (CASES["soc-fukushima-b"], vm.methods.Projection(0.05), "CLARABEL"),
         (CASES["psd-vi"], vm.methods.Projection(0.1), "CLARABEL"),
+        (CASES["dafermos"], vm.methods.Extragradient(0.01), "HIGHS"),
+        (CASES["qmn-ep-tight"], vm.methods.Extragradient(0.1), "HIGHS"),
+        (CASES["qmn-ep-tight"], vm.methods.Extragradient(0.1), "SCS"),
+        (CASES["psd-vi"], vm.methods.Projection(0.1), "SCS"),
+        (CASES["soc-fukushima-b"], vm.methods.GapPenalty(), "SCS"),
         (CASES["soc-fukushima-b"], vm.methods.GapPenalty(), "OSQP"),
         (CASES["soc-fukushima-b"], vm.methods.GapPenalty(), "CLARABEL"),
     ],
@@ -162,8 +157,9 @@ def test_an_iterate_at_the_iteration_limit_is_no_answer(solver):
 
 def test_an_accurate_iterate_at_the_limit_of_scs_is_an_answer():
     adapter = orthant(Session("SCS", {"eps_abs": 0.0, "eps_rel": 0.0, "max_iters": 500}))
-    np.testing.assert_allclose(adapter.solve(projecting()).v, [2, -1, 0.5], atol=1e-6)
-    assert adapter.form.problem.status == cp.OPTIMAL_INACCURATE
+    outcome = adapter.solve(projecting())
+    np.testing.assert_allclose(outcome.v, [2, -1, 0.5], atol=1e-6)
+    assert "inaccurate" in outcome.detail
 
 
 def test_clarabel_refines_for_good_once_a_solve_without_falls_short():
@@ -213,6 +209,7 @@ def test_a_failed_warm_start_is_tried_cold(monkeypatch):
         return real(problem, warm_start=False, **options)
 
     monkeypatch.setattr(cp.Problem, "solve", solve)
+    monkeypatch.setattr(solvers, "_LIVE", {})
     adapter = orthant(Session("HIGHS"))
     adapter.solve(projecting())
     np.testing.assert_allclose(adapter.solve(projecting((-4, 1, 0))).v, [-1, 1, 0], atol=1e-6)
@@ -243,14 +240,16 @@ def test_an_infinite_bound_can_become_finite_and_back(solver):
 
 
 def test_each_solver_obeys_what_is_left_of_the_time(solver, monkeypatch):
-    session = Session(solver, time_limit=1e6)
+    # SCS looks at the clock only now and then, so it must not finish first.
+    options = {"eps_abs": 0.0, "eps_rel": 0.0, "max_iters": 500} if solver == "SCS" else {}
+    session = Session(solver, options, time_limit=1e6)
     adapter = orthant(session)
     assert adapter.solve(projecting()).status == solvers.SOLVED
     monkeypatch.setattr(session, "remaining", lambda: 1e-12)
-    # SCS looks at the clock only now and then, so it must not finish first.
-    session.options = {"eps_abs": 0.0, "eps_rel": 0.0} if solver == "SCS" else {}
     outcome = adapter.solve(projecting((-4, 1, 0)))
-    if solver == "SCS":
+    if solver == "SCS" and solvers._LIVE:
+        assert "time_limit" in outcome.detail
+    elif solver == "SCS":
         assert "time_limit" in adapter.form.problem.solver_stats.extra_stats["info"]["status"]
     else:
         assert outcome.status == solvers.FAILED
@@ -262,7 +261,7 @@ def test_the_shorter_of_two_time_limits_counts():
     assert 0 < Session("SCS", {"time_limit_secs": 0}, 1e6).allowance("time_limit_secs") <= 1e6
 
 
-@pytest.mark.parametrize("name", ["CLARABEL", "OSQP"])
+@pytest.mark.parametrize("name", SOLVERS)
 def test_no_solver_is_set_up_after_the_deadline(name, monkeypatch):
     adapter = orthant(Session(name, time_limit=0))
     monkeypatch.setattr(adapter, "set_up", lambda *_: pytest.fail("a solver was set up"))

@@ -1,6 +1,8 @@
 """What every solver's adapter shares: its outcomes, tolerances and errors.
 
-All adapters return multipliers λ with Pv + q = Aᵀλ + (the cones' part).
+All adapters return multipliers λ with Pv + q = Aᵀλ + (the cones' part). If the program is
+infeasible, λ is the solver's Farkas certificate, or None if it gives none: λ ≥ 0 on inequalities,
+and without cones Aᵀλ = 0 and bᵀλ < 0. It has no set scale, and is only as exact as the solver.
 """
 
 import signal
@@ -60,7 +62,7 @@ def refusal(solver: str, conic: bool) -> MethodError:
     )
 
 
-def rejection(session: Session, error: Exception) -> ModelError:
+def rejection(session: Session, error: Exception | str) -> ModelError:
     reason = str(error) or "a value is not one of those allowed"
     return ModelError(f"{session.solver} rejects the options {session.options}: {reason}")
 
@@ -68,8 +70,10 @@ def rejection(session: Session, error: Exception) -> ModelError:
 def pass_on_interrupt() -> None:
     """Give Python a Ctrl-C that a solver took. If no handler raises here, the solve goes on."""
     main = threading.main_thread().ident
-    if main is not None and hasattr(signal, "pthread_kill"):
-        # Unlike raise_signal, this wakes a main thread that is waiting for this one.
-        signal.pthread_kill(main, signal.SIGINT)
-    else:
-        signal.raise_signal(signal.SIGINT)
+    # The lock keeps another thread's solver from taking the signal in its turn.
+    with PROCESS_STATE:
+        if main is not None and hasattr(signal, "pthread_kill"):
+            # Unlike raise_signal, this wakes a main thread that is waiting for this one.
+            signal.pthread_kill(main, signal.SIGINT)
+        else:
+            signal.raise_signal(signal.SIGINT)

@@ -39,7 +39,10 @@ class Data(NamedTuple):
 
 @dataclass(eq=False)
 class Program:
-    """``quadratic`` and ``pattern`` hold the rows and columns of P's and A's entries."""
+    """``quadratic`` and ``pattern`` hold the rows and columns of P's and A's entries.
+
+    ``quadratic`` lists both triangles, and is empty for a linear program. Repeated entries add up.
+    """
 
     size: int
     quadratic: tuple[Ints, Ints]
@@ -94,7 +97,7 @@ class Parameterized:
         if blocks.largest > LARGEST_DENSE_BLOCK:
             raise MethodError(
                 f"This subproblem couples {blocks.largest} variables in one quadratic form. Only "
-                f"CLARABEL and OSQP take more than {LARGEST_DENSE_BLOCK}."
+                f"CLARABEL, OSQP, SCS and HIGHS take more than {LARGEST_DENSE_BLOCK}."
             )
         self._curved = np.unique(program.quadratic[0])
         if blocks.diagonal:

@@ -7,8 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from vimodel.numerics.arrays import largest
-from vimodel.numerics.tolerances import ROUGH_SOLVE
+from vimodel.numerics.arrays import Floats
 from vimodel.subproblems.adapter import (
     DEFAULTS,
     FAILED,
@@ -23,11 +22,16 @@ from vimodel.subproblems.adapter import (
     rejection,
 )
 from vimodel.subproblems.data_map import DataMap
-from vimodel.subproblems.live import Clarabel, Osqp
+from vimodel.subproblems.live import Live
+from vimodel.subproblems.live_clarabel import Clarabel
+from vimodel.subproblems.live_highs import Highs
+from vimodel.subproblems.live_osqp import Osqp
+from vimodel.subproblems.live_scs import Scs, is_rough_answer
 from vimodel.subproblems.program import Data, Parameterized, Program
+from vimodel.subproblems.quiet import Quiet
 from vimodel.subproblems.session import Session
 
-_LIVE: dict[str, type[Clarabel | Osqp]] = {"CLARABEL": Clarabel, "OSQP": Osqp}
+_LIVE: dict[str, type[Live]] = {"CLARABEL": Clarabel, "OSQP": Osqp, "SCS": Scs, "HIGHS": Highs}
 
 _TIME_OPTION = {
     **dict.fromkeys(("HIGHS", "CLARABEL", "OSQP"), "time_limit"),
@@ -109,20 +113,25 @@ class _ThroughCvxpy:
                 raise rejection(session, error) from None
         status = _CVXPY_STATUS.get(form.problem.status, FAILED)
         if status != SOLVED:
-            return SolverResult(status, detail=form.problem.status)
+            certificate = self._multipliers() if status == INFEASIBLE else None
+            return SolverResult(status, None, certificate, form.problem.status)
         # After an inaccurate solve, CVXPY's warm start for SCS could be an earlier run's.
         self.warm = warm or form.problem.status == cp.OPTIMAL
         if session.solver == "SCS" and form.problem.status != cp.OPTIMAL:
             info = form.problem.solver_stats.extra_stats["info"]
-            if not max(info["res_pri"], info["res_dual"]) <= ROUGH_SOLVE * (
-                1 + largest(data.linear)
-            ):
+            if not is_rough_answer(info, data.linear):
                 return SolverResult(FAILED, detail=info["status"])
-        multipliers = np.zeros(len(data.offsets))
-        for rows, constraint in form.linear:
+        return SolverResult(status, np.array(form.v.value), self._multipliers())
+
+    def _multipliers(self) -> Floats | None:
+        """None if the solver gave none, as many do when a problem is infeasible."""
+        multipliers = np.zeros(len(self.program.equality))
+        for rows, constraint in self.form.linear:
+            if constraint.dual_value is None:
+                return None
             sign = -1 if self.program.equality[rows[0]] else 1
             multipliers[rows] = sign * constraint.dual_value
-        return SolverResult(status, np.array(form.v.value), multipliers)
+        return multipliers
 
     def _call(self, warm: bool) -> None:
         problem, session, solver = self.form.problem, self.session, self.session.solver
@@ -138,7 +147,7 @@ class _ThroughCvxpy:
             return
         # problem.solve() in its three steps, since as a whole it reports Ctrl-C as any failure.
         data, chain, inverse = problem.get_problem_data(solver, solver_opts=options, **self.mode)
-        result = chain.solve_via_data(problem, data, warm, verbose, options)
+        result = Quiet(session.options)(chain.solve_via_data, problem, data, warm, verbose, options)
         if _WAS_INTERRUPTED[solver](result):
             pass_on_interrupt()
             raise cp.SolverError("interrupted")
