@@ -24,6 +24,7 @@ class Exit(StrEnum):
     PATH_ENDED = "the path came to its end"
     UNDEFINED = "the conditions are undefined where it stands"
     SINGULAR = "the Newton matrix is singular"
+    SUBPROBLEM = "its subproblem could not be solved"
     LINE_SEARCH = "the line search failed"
     NO_PROGRESS = "the residual stopped falling"
     STEP_LIMIT = "it used up its steps"

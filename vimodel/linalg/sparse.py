@@ -1,11 +1,13 @@
 """SciPy matrices whose pattern is fixed while their values change."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel.numerics.arrays import Floats, Ints, sliced, span, starts_of
+from vimodel.numerics.arrays import Floats, Ints, Mask, runs, sliced, span, starts_of
 
 
 def entry_rows(matrix: Any) -> Ints:
@@ -42,3 +44,47 @@ class Part:
             matrix = matrix.copy()
             matrix.sum_duplicates()
         return matrix
+
+
+class Triplets(NamedTuple):
+    """A matrix's entries. SciPy's sums and products drop zeros, and these keep the pattern."""
+
+    rows: Ints
+    columns: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, matrix: Any) -> Triplets:
+        return cls(entry_rows(matrix), matrix.indices, matrix.data)
+
+    @property
+    def T(self) -> Triplets:
+        return Triplets(self.columns, self.rows, self.values)
+
+    def where(self, chosen: Mask) -> Triplets:
+        return Triplets(*(part[chosen] for part in self))
+
+    def moved(self, down: int, across: int) -> Triplets:
+        return Triplets(self.rows + down, self.columns + across, self.values)
+
+    def scaled(self, factors: Floats | float) -> Triplets:
+        """With each row multiplied by its factor."""
+        each = factors[self.rows] if isinstance(factors, np.ndarray) else factors
+        return Triplets(self.rows, self.columns, self.values * each)
+
+    def times(self, matrix: Any) -> Triplets:
+        """The product with a CSR matrix. Entries in one place are not yet added up."""
+        counts = np.diff(matrix.indptr)[self.columns]
+        at = runs(matrix.indptr[self.columns].astype(np.intp), counts)
+        values = self.values.repeat(counts) * matrix.data[at]
+        return Triplets(self.rows.repeat(counts), matrix.indices[at], values)
+
+
+def diagonal_of(positions: Ints, values: Floats | float) -> Triplets:
+    return Triplets(positions, positions, np.broadcast_to(values, len(positions)))
+
+
+def assembled(shape: tuple[int, int], *parts: Triplets) -> Any:
+    """The CSR matrix that is the sum of the parts, with an entry wherever one of them has."""
+    rows, columns, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+    return sp.csr_array((values.astype(float, copy=False), (rows, columns)), shape)

@@ -13,6 +13,7 @@ from vimodel.methods.forward_backward_forward import ForwardBackwardForward
 from vimodel.methods.forward_reflected import ForwardReflected
 from vimodel.methods.gap_penalty import GapPenalty
 from vimodel.methods.golden_ratio import GoldenRatio
+from vimodel.methods.josephy_newton import JosephyNewton, Potential
 from vimodel.methods.method import Method
 from vimodel.methods.newton import Newton
 from vimodel.methods.optimistic import Optimistic
@@ -33,10 +34,12 @@ __all__ = [
     "ForwardReflected",
     "GapPenalty",
     "GoldenRatio",
+    "JosephyNewton",
     "Method",
     "Newton",
     "Optimistic",
     "Oracle",
+    "Potential",
     "Projection",
     "Reflected",
     "Splitting",

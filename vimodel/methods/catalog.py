@@ -19,6 +19,7 @@ from vimodel.methods.forward_backward_forward import ForwardBackwardForward
 from vimodel.methods.forward_reflected import ForwardReflected
 from vimodel.methods.gap_penalty import GapPenalty
 from vimodel.methods.golden_ratio import GoldenRatio
+from vimodel.methods.josephy_newton import JosephyNewton, Potential
 from vimodel.methods.method import Method
 from vimodel.methods.newton import Newton
 from vimodel.methods.optimistic import Optimistic
@@ -47,6 +48,8 @@ METHODS: dict[str, Method] = {
         BranchAndBound(),
         DCProximal(),
         AcceleratedExtragradient(),
+        Potential(),
+        JosephyNewton(),
     )
 }
 

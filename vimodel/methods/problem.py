@@ -7,9 +7,10 @@ import numpy as np
 from vimodel.compile.instance import Instance, Point
 from vimodel.complementarity.newton import scale_at
 from vimodel.complementarity.scale import Scale
-from vimodel.errors import EmptySet
+from vimodel.errors import EmptySet, NoEquilibrium
 from vimodel.numerics.arrays import Floats, finite
 from vimodel.starts.repair import repaired
+from vimodel.subproblems.farkas import unmet_conditions
 from vimodel.subproblems.feasibility import proves_empty
 from vimodel.subproblems.session import Session
 
@@ -52,6 +53,13 @@ class Problem:
             "empty", lambda: proves_empty(instance, self.session, self.start.x, units)
         ):
             raise EmptySet("no point satisfies the constraints and the bounds")
+
+    def require_solvable(self) -> None:
+        """End the run if the constraints, or an affine model's conditions, cannot all be met."""
+        self.require_feasible()
+        instance = self.instance
+        if instance.cached("unmet", lambda: unmet_conditions(instance, self.session, self.scale)):
+            raise NoEquilibrium("the equilibrium conditions cannot all hold")
 
 
 def unit_of(sizes: Floats) -> float:

@@ -54,7 +54,7 @@ def solution_of(driver: Driver) -> Solution:
         *(
             work.compilations,
             work.solves,
-            session.solver if work.programs or session.named else None,
+            work.solver or session.named,
         ),
         *(seconds, Counts(work.counts), Counts(work.factorizations)),
         {name: timing[name] for name in ("compiling", "solving", "certifying")},

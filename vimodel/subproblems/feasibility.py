@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from vimodel.compile.formulation import Bifunction, Formulation
 from vimodel.compile.instance import Instance
@@ -13,9 +12,9 @@ from vimodel.complementarity.attempts import solve_monotone
 from vimodel.complementarity.newton import scale_at
 from vimodel.errors import Diverged, Stalled, SubproblemInfeasible
 from vimodel.numerics.arrays import Floats, Mask
-from vimodel.numerics.tolerances import FARKAS_CANCELLATION, FEASIBLE_POINT
+from vimodel.numerics.tolerances import FEASIBLE_POINT
 from vimodel.subproblems.conic import NotConic
-from vimodel.subproblems.program import Data, Program
+from vimodel.subproblems.farkas import farkas_weights
 from vimodel.subproblems.scaled import LARGEST_POLISHED_CONE
 from vimodel.subproblems.session import Session
 from vimodel.subproblems.subproblem import Subproblem
@@ -56,7 +55,11 @@ def proves_empty(instance: Instance, session: Session, x: Floats, units: Floats)
             break
     except SubproblemInfeasible:
         if problem.rows.polyhedral:
-            return _farkas_proof(*aside.work.programs["feasibility"])
+            program, data = aside.work.programs["feasibility"]
+            matrix = sp.csr_array(
+                (data.entries, program.pattern), (len(data.offsets), program.size)
+            )
+            return farkas_weights(matrix, data.offsets, program.equality, session) is not None
         return not _newton_finds_point(problem, x, units)
     except (Stalled, Diverged):
         # A solver that fails has proved nothing.
@@ -76,27 +79,6 @@ def _interval_proof(joint: Bifunction, instance: Instance) -> bool:
         for k in (0, 1)
     )
     return bool(((wide < 0) & (wide < near / 2) & (near < -FEASIBLE_POINT)).any())
-
-
-def _farkas_proof(program: Program, data: Data) -> bool:
-    """Farkas's lemma for Av + b ≥ 0: a y with Aᵀy = 0 and bᵀy < 0, and y ≥ 0 on inequalities."""
-    shape = program.size, len(data.offsets)
-    columns = sp.csr_array((data.entries, program.pattern[::-1]), shape=shape)
-    lower = np.where(program.equality, -np.inf, 0.0)
-    found = linprog(
-        (~program.equality) * 1.0,
-        A_eq=sp.vstack([columns, data.offsets[None]]),
-        b_eq=np.append(np.zeros(program.size), -1.0),
-        bounds=np.column_stack([lower, np.full(len(lower), np.inf)]),
-        method="highs-ds",
-    )
-    if not found.success:
-        return False
-    weights = np.maximum(found.x, lower)
-    weights[np.abs(weights) < 1e-14 * np.abs(weights).max()] = 0.0
-    cancels = np.abs(columns @ weights) <= FARKAS_CANCELLATION * (abs(columns) @ np.abs(weights))
-    rounding = FARKAS_CANCELLATION * (np.abs(data.offsets) @ np.abs(weights))
-    return bool(cancels.all() and data.offsets @ weights < -rounding)
 
 
 def _newton_finds_point(problem: Subproblem, x: Floats, units: Floats) -> bool:

@@ -5,7 +5,7 @@ unbounded, which proves nothing.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 from vimodel.numerics.tolerances import LOOSE_SOLVE, TIGHT_SOLVE
 from vimodel.subproblems.adapter import FAILED, SOLVED, SolverResult
@@ -23,11 +23,16 @@ class Live(ABC):
 
     # Whether a looser tolerance can turn a failure into an answer.
     loosens = True
+    accuracy = TIGHT_SOLVE
 
     def __init__(self, data_map: DataMap, session: Session) -> None:
         self.data_map, self.session = data_map, session
         self.solver: Any = None
         self.last: Any = None
+
+    def aiming_for(self, accuracy: float) -> Self:
+        self.accuracy = accuracy
+        return self
 
     def solve(self, data: Data) -> SolverResult:
         try:
@@ -46,11 +51,11 @@ class Live(ABC):
         if outcome is None or outcome.status != SOLVED:
             # No solver's time limit cuts its set-up short.
             self.session.remaining()
-            solver = self.set_up(data, TIGHT_SOLVE)
+            solver = self.set_up(data, self.accuracy)
             outcome = self.run(solver)
         if outcome.status == SOLVED:
             self.solver, self.last = solver, data
-        elif outcome.status == FAILED and self.loosens:
+        elif outcome.status == FAILED and self.loosens and self.accuracy < LOOSE_SOLVE:
             self.session.remaining()
             return self.run(self.set_up(data, LOOSE_SOLVE))
         return outcome

@@ -85,7 +85,8 @@ class Scs(Live):
     def _settings(self) -> dict[str, Any]:
         import scs
 
-        settings = {"verbose": False, **DEFAULTS["SCS"], **self.session.options}
+        tolerances = dict.fromkeys(("eps_abs", "eps_rel"), self.accuracy)
+        settings = {"verbose": False, **DEFAULTS["SCS"], **tolerances, **self.session.options}
         if self.session.deadline is not None:
             settings[_TIME] = self.session.allowance(_TIME)
         # These three are CVXPY's, and mean here what they mean there.

@@ -6,7 +6,7 @@ import numpy as np
 
 from vimodel.compile.instance import Instance
 from vimodel.errors import Diverged, Stalled, SubproblemInfeasible, SubproblemUnbounded
-from vimodel.numerics.arrays import Floats, finite, largest
+from vimodel.numerics.arrays import Floats, Ints, Mask, finite, largest
 from vimodel.numerics.tolerances import TIGHT_SOLVE
 from vimodel.subproblems.adapter import INFEASIBLE, SOLVED, UNBOUNDED, Adapter
 from vimodel.subproblems.conic import ConicRows
@@ -23,6 +23,36 @@ LONG_STEP = 1e-3
 LARGEST_POLISHED_CONE = 500
 # A huge bound written in place of infinity misleads solvers. Its row is scaled to this offset.
 LOOSEST_ROW = 1e3
+
+
+def unit_rows(
+    row: Ints, entries: Floats, offsets: Floats, equality: Mask
+) -> tuple[Floats, Floats, Floats]:
+    """The entries and offsets with each row divided by its largest entry, and those divisors."""
+    sizes = np.zeros(len(offsets))
+    np.maximum.at(sizes, row, np.abs(entries))
+    # A row 0 + b keeps only the sign of b, and a b within rounding of zero becomes zero.
+    empty = sizes == 0
+    units = np.where(empty, 1.0, np.maximum(sizes, np.where(equality, 0.0, offsets / LOOSEST_ROW)))
+    signs = np.where(np.abs(offsets) < TIGHT_SOLVE, 0.0, np.sign(offsets))
+    return entries / units[row], np.where(empty, signs, offsets / units), units
+
+
+def solved(
+    name: str, program: Program, adapter: Adapter, data: Data, session: Session
+) -> tuple[Floats, Floats]:
+    """The minimizer and the rows' multipliers. Any other outcome ends the run."""
+    work = session.work
+    work.solves, work.solver, work.programs[name] = work.solves + 1, session.solver, (program, data)
+    outcome = adapter.solve(data)
+    if outcome.status == SOLVED:
+        return outcome.v, outcome.multipliers
+    session.remaining()
+    if outcome.status == INFEASIBLE:
+        raise SubproblemInfeasible(session.solver)
+    if outcome.status == UNBOUNDED:
+        raise SubproblemUnbounded(session.solver)
+    raise Stalled(f"{session.solver} failed on a subproblem ({outcome.detail})")
 
 
 class ScaledProgram:
@@ -88,40 +118,20 @@ class ScaledProgram:
                 entries, np.where(offsets < np.inf, offsets, 0), own, self.settings
             )
         row, column = rows.pattern
-        entries = entries * self.units[column]
-        sizes = np.zeros(len(offsets))
-        np.maximum.at(sizes, row, np.abs(entries))
-        # A row 0 + b keeps only the sign of b, and a b within rounding of zero becomes zero.
-        empty = sizes == 0
-        loose = np.where(rows.equality, 0.0, offsets / LOOSEST_ROW)
-        self.row_units = np.where(empty, 1.0, np.maximum(sizes, loose))
-        offsets = offsets / self.row_units
-        self._offsets = np.where(
-            empty & (np.abs(offsets) < TIGHT_SOLVE), 0.0, np.where(empty, np.sign(offsets), offsets)
+        entries, self._offsets, self.row_units = unit_rows(
+            row, entries * self.units[column], offsets, rows.equality
         )
-        entries = entries / self.row_units[row]
         if not np.array_equal(entries, self._entries):
             self._entries = entries
         self.dual_units = 1 / self.row_units[: len(self.lifted.rows)]
 
     def solve(self, curvature: Floats, linear: Floats) -> tuple[Floats, Floats]:
         """The minimizer v and the rows' multipliers, in scaled units."""
-        session = self.session
         # One NaN would ruin a live solver for good.
         if not abs(linear.dot(linear)) < 1e200:
             raise Diverged("the iterates grew without bound or left the model's domain")
         data = Data(curvature, linear, self._entries, self._offsets)
-        session.work.solves += 1
-        session.work.programs[self.name] = self.program, data
-        outcome = self.adapter.solve(data)
-        if outcome.status == SOLVED:
-            return outcome.v, outcome.multipliers
-        session.remaining()
-        if outcome.status == INFEASIBLE:
-            raise SubproblemInfeasible(session.solver)
-        if outcome.status == UNBOUNDED:
-            raise SubproblemUnbounded(session.solver)
-        raise Stalled(f"{session.solver} failed on a subproblem ({outcome.detail})")
+        return solved(self.name, self.program, self.adapter, data, self.session)
 
     def is_noisy(self, v: Floats, duals: Floats, moved: float) -> bool:
         """Whether the solver's error is a fair share of a step of length ``moved``."""

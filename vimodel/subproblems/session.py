@@ -1,5 +1,6 @@
 """What one call to solve() shares among its subproblems: the solver and the clock."""
 
+import copy
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -78,6 +79,12 @@ class Session:
         left, own = self.remaining(), self.options.get(option)
         # SCS reads 0 as no limit.
         return min(left, own) if left and isinstance(own, int | float) and own > 0 else left
+
+    def preferring(self, solver: str) -> "Session":
+        """This session, on that solver unless the user chose one."""
+        other = copy.copy(self)
+        other.solver = self.chosen or solver
+        return other
 
     def aside(self) -> "Session":
         """A session on the default solver with the same deadline, for checks."""

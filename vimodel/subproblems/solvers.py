@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from vimodel.numerics.arrays import Floats
+from vimodel.numerics.tolerances import TIGHT_SOLVE
 from vimodel.subproblems.adapter import (
     DEFAULTS,
     FAILED,
@@ -55,7 +56,7 @@ _EXPECTED_WARNINGS = (
 )
 
 
-def adapter_for(program: Program, session: Session) -> Adapter:
+def adapter_for(program: Program, session: Session, accuracy: float = TIGHT_SOLVE) -> Adapter:
     """A solver for one run. What was compiled stays with the program, for later runs."""
     live = _LIVE.get(session.solver)
     if live is not None:
@@ -64,7 +65,7 @@ def adapter_for(program: Program, session: Session) -> Adapter:
         with session.timing("compiling"):
             data_map = program.cached("data_map", lambda: DataMap.of(program))
         if data_map is not None:
-            return live(data_map, session)
+            return live(data_map, session).aiming_for(accuracy)
     return _ThroughCvxpy(program, session)
 
 

@@ -12,8 +12,9 @@ class Work:
     """Tallies that methods and subproblems add to."""
 
     compilations: int = 0
-    # Calls of a conic solver.
+    # Calls of a conic solver, and the solver of the latest.
     solves: int = 0
+    solver: str | None = None
     # What the methods asked for. A subproblem may take no call of a solver, or several.
     operator_calls: int = 0
     subproblems: int = 0

@@ -1,0 +1,84 @@
+"""Whether a model's equilibrium is the optimum of one convex program: whether it has a potential."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vimodel.compile.instance import Instance
+from vimodel.complementarity.system import Domain
+from vimodel.linalg.aggregated import Aggregated
+from vimodel.linalg.jacobian import SparseJacobian
+from vimodel.linalg.symmetry import Sides, sides_of
+from vimodel.numerics.arrays import Floats, finite, scatter
+from vimodel.numerics.tolerances import SYMMETRY
+from vimodel.starts.points import default_start
+from vimodel.starts.repair import is_defined, repaired
+from vimodel.subproblems.affine import Curvature, curvature_of
+from vimodel.tape.graph import joined
+
+
+class Structure(NamedTuple):
+    """What the Jacobian shows, at the parameters' present values."""
+
+    # Weights and sides between which the entries are skew.
+    sides: Sides
+    # Whether the weighted entries within each side are symmetric.
+    symmetric: bool
+    # The Jacobian and its quadratic form: at a sample point, unless the model is affine.
+    matrix: Aggregated
+    curvature: Curvature | None
+
+    @property
+    def monotone(self) -> bool:
+        return self.curvature is not None and not self.curvature.deficit.any()
+
+    @property
+    def has_potential(self) -> bool:
+        return self.symmetric and self.monotone
+
+
+def structure_of(instance: Instance) -> Structure:
+    return instance.cached("structure", lambda: _structure(instance))
+
+
+def unfixed(jacobian: SparseJacobian, domain: Domain) -> Aggregated:
+    """The Jacobian among the coordinates that can move."""
+    return Aggregated.of(jacobian).on(domain.lower < domain.upper)
+
+
+def _structure(instance: Instance) -> Structure:
+    system, domain = instance.kkt, instance.kkt.domain
+    samples = [unfixed(system.jacobian(w), domain) for w in _samples(instance)]
+    # The entries of a cone are mixed by its projection, so they need one weight and one side.
+    ties = (
+        joined(cone.index[:, :-1].ravel() for cone in domain.cones),
+        joined(cone.index[:, 1:].ravel() for cone in domain.cones),
+    )
+
+    def fits(sides: Sides) -> bool:
+        d = np.where(sides.minimizing, sides.weights, -sides.weights)
+        usable = finite(d) and d.all() and np.allclose(d[ties[0]], d[ties[1]], SYMMETRY, 0)
+        return bool(usable) and all(sides.are_opposed(matrix) for matrix in samples)
+
+    sides, ones = sides_of(samples[0], domain.primal, ties, exact=True), np.ones(len(domain))
+    symmetric = fits(sides) and all(sides.are_symmetric(matrix) for matrix in samples)
+    if not symmetric:
+        weighted = sides_of(samples[0], domain.primal, ties, exact=False)
+        declared = Sides(ones, np.arange(len(domain)) < domain.primal)
+        sides = next(filter(fits, (weighted, declared)), Sides(ones, ones > 0))
+    return Structure(sides, symmetric, samples[0], curvature_of(samples[0], sides))
+
+
+def _samples(instance: Instance) -> list[Floats]:
+    """Uneven points with nonzero multipliers, at which nothing is symmetric by accident."""
+    system = instance.kkt
+    if system.affine:
+        return [np.zeros(len(system.domain))]
+    x, count = repaired(instance, default_start(instance)), len(instance.lifted.rows)
+    room = np.minimum(x - instance.lower, instance.upper - x)
+    reach, points = np.minimum(room, np.where(x == 0, 1.0, np.abs(x))) / 2, []
+    for uneven in scatter(2 * (len(x) + count)).reshape(2, -1):
+        near = (x + share * reach * (uneven[: len(x)] - 0.5) for share in (1, 1e-2, 1e-4))
+        inside = next((each for each in near if is_defined(instance, each)), x)
+        points.append(instance.w_of(inside, 0.5 + uneven[len(x) :]))
+    return points
