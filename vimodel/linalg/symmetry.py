@@ -88,7 +88,7 @@ def _neighbours(matrix: Aggregated) -> tuple[Ints, Ints]:
 
 
 def _along_tree(n: int, i: Ints, j: Ints, ratio: Floats, binding: Mask) -> tuple[Floats, Ints]:
-    """d with dⱼ = ratio × dᵢ on a spanning forest that prefers binding pairs; and the components."""
+    """d with dⱼ = ratio × dᵢ on a spanning forest that prefers binding pairs; and its trees."""
     graph = sp.csr_array((2.0 - binding, (i, j)), (n, n))
     forest = graph if binding.all() else minimum_spanning_tree(graph)
     count, component = connected_components(forest, directed=False)

@@ -31,11 +31,13 @@ ACCURACIES = {
     "SCS": (1e-5, 1e-7, TIGHT_SOLVE),
     "HIGHS": (TIGHT_SOLVE,),
 }
+# A step's accuracy is within this share of the residual.
+FORCING = 1e-2
 # The first and the least proximal weight, beside the rows' own scale.
 FIRST_WEIGHT, LEAST_WEIGHT = 1e-2, 1e-9
 # The line search compares with the worst of this many earlier points.
 MEMORY = 3
-# A path is given up when this many steps fail to halve its merit.
+# A path is given up when this many steps gain less than three tenths.
 STALL = 10
 
 
@@ -50,6 +52,10 @@ class ConicPaths:
         session = self.session.preferring(suited_solver(self.instance))
         return QuadraticSolver(self.instance.lifted.cached, session)
 
+    @property
+    def accuracies(self) -> tuple[float, ...]:
+        return ACCURACIES.get(self.programs.session.solver, (1e-9, TIGHT_SOLVE / 100))
+
     def at_once(self, system: System, w: Floats, scale: Scale, _: LinearSolver, steps: int) -> Path:
         """The solution of a monotone affine system, ever more accurately."""
         sides, symmetric, matrix, curvature = structure_of(self.instance)
@@ -58,7 +64,7 @@ class ConicPaths:
         vi = AffineVI(
             system.domain, matrix, origin, system.value(origin), sides, curvature, symmetric
         )
-        for accuracy in ACCURACIES.get(self.programs.session.solver, (1e-9, TIGHT_SOLVE / 100)):
+        for accuracy in self.accuracies:
             if (w := self._tried(partial(vi.solve, self.programs, scale, accuracy))) is None:
                 return Exit.SUBPROBLEM
             yield _measured(system, w, "convex program")
@@ -113,29 +119,32 @@ class ConicPaths:
         phase: str,
     ) -> Path:
         """A nonmonotone line search toward each target. Its weight rises when a step is cut."""
-        scale = replace(scale, rows=scale.typical_rows, columns=scale.typical_columns)
-        merits, weight = [merit_of(scale, w, system.value(w))], FIRST_WEIGHT
+        recent, residuals, weight = [(w, system.value(w))], [], FIRST_WEIGHT
         for _ in range(steps):
+            # Slopes can change by orders of magnitude along the path, so the metric follows it.
+            metric = replace(scale, rows=scale.typical_rows, columns=scale.typical_columns)
+            merits = [merit_of(metric, *earlier) for earlier in recent[-MEMORY:]]
+            if merits[-1] == 0:
+                return Exit.CONVERGED
             # A weight that falls with the error keeps the convergence quadratic.
             used = max(weight * min(merits[-1] ** 0.5, 1.0), LEAST_WEIGHT)
-            target, share = self._tried(partial(target_of, system, w, scale, used)), 0.0
+            target, share = self._tried(partial(target_of, system, w, metric, used)), 0.0
             for share in _SHARES if target is not None else ():
                 trial = system.domain.clip(w + share * (target - w))
-                merit = merit_of(scale, trial, system.value(trial))
-                if merit <= (1 - 1e-4 * share) * max(merits[-MEMORY:]):
-                    w = trial
-                    merits.append(merit)
-                    yield _measured(system, w, phase)
+                value = system.value(trial)
+                if merit_of(metric, trial, value) <= (1 - 1e-4 * share) * max(merits):
+                    yield (iterate := _measured(system, trial, phase))
+                    w, scale = trial, iterate.scale
+                    recent = [*recent[-MEMORY:], (w, value)]
+                    residuals.append(iterate.residual)
                     break
             else:
                 if weight > 1e4:
                     return Exit.SUBPROBLEM if target is None else Exit.LINE_SEARCH
                 share = 0.0
             weight *= 0.25 if share > 0.5 else 4 if share else 100
-            if len(merits) > STALL and not min(merits) < min(merits[:-STALL]) / 2:
+            if len(residuals) > STALL and not min(residuals) < 0.7 * min(residuals[:-STALL]):
                 return Exit.NO_PROGRESS
-            if merits[-1] == 0:
-                return Exit.CONVERGED
         return Exit.STEP_LIMIT
 
     def _linearized_solution(
@@ -155,7 +164,9 @@ class ConicPaths:
             + weight * scale.typical_rows / scale.typical_columns
         )
         vi = AffineVI(system.domain, matrix, w, system.value(w), sides, curvature, symmetric, shift)
-        return vi.solve(self.programs, scale, TIGHT_SOLVE)
+        # As in any inexact Newton method, a step need only be accurate beside the error.
+        enough = (a for a in self.accuracies if a < FORCING * scale.residual(w, vi.value))
+        return vi.solve(self.programs, scale, next(enough, self.accuracies[-1]))
 
     def _tried(self, solve: Callable[[], Floats]) -> Floats | None:
         """A subproblem's answer. Its failure ends one step or path, and not the whole run."""

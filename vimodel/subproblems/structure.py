@@ -1,4 +1,4 @@
-"""Whether a model's equilibrium is the optimum of one convex program: whether it has a potential."""
+"""Whether a model has a potential: whether its equilibrium is one convex program's optimum."""
 
 from typing import NamedTuple
 
