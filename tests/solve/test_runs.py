@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import vimodel as vm
 from vimodel.subproblems import session
+from vimodel.subproblems.solvers import parameterized
 
 ANSWER = np.array([70, 55, 40]) / 3
 RUNS = [{}, {"method": "extragradient"}, {"solver": "OSQP"}, {"method": "gap-penalty"}]
@@ -280,4 +281,5 @@ def test_unreadable_solver_data_warn_once_and_use_problem_solve(solver, unreadab
         assert_solves(game, q, method="projection", solver=solver)
     assert len(caught) == 1
     assert_allclose(sol[q], ANSWER, rtol=1e-4)
-    assert sol.subproblems["projection"].solver_stats.solver_name == solver
+    program, _ = sol._trace.programs["projection"]
+    assert parameterized(program, solver).problem.solver_stats.solver_name == solver

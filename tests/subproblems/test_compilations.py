@@ -135,7 +135,8 @@ def test_a_long_parameter_is_cut_and_still_compiled_once(monkeypatch):
     solution = vi.solve("projection", solver="SCS")
     np.testing.assert_allclose(solution[x], expected, atol=1e-5)
     assert solution.stats.compilations == 1
-    sizes = [p.size for p in solution.subproblems["projection"].parameters() if "entr" in p.name()]
+    solved = solvers.parameterized(solution._trace.programs["projection"][0], "SCS").problem
+    sizes = [p.size for p in solved.parameters() if "entr" in p.name()]
     assert (max(sizes), sum(sizes)) == (7, 40)
 
 

@@ -105,8 +105,9 @@ class Players:
         x = self.instance.default_point
         outer = outer_point(x, np.zeros(len(problems.rows)), np.ones(self.count))
         lifted = self.instance.lifting(problems, outer[self.n :])
+        sizes, sources = self.sizes, problems.source
         return conic_or_smooth(
-            "best-response", self.instance, lifted, (0,), self.session, outer, self.sizes
+            "best-response", self.instance, lifted, (0,), self.session, outer, sizes, sources
         )
 
     def _posed(self, x: Floats, movers: Mask) -> tuple[Floats, Mask]:

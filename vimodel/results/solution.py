@@ -29,7 +29,7 @@ from vimodel.results.duals import bound_multipliers, multipliers_of, records_of
 from vimodel.results.sensitivity import sensitivity
 from vimodel.results.stats import Stats
 from vimodel.results.values import plain, value_at
-from vimodel.subproblems.solvers import parameterized
+from vimodel.subproblems.shown import shown
 
 # The columns that every history has.
 HISTORY_COLUMNS = ("residual", "seconds", "operator_calls", "subproblem_solves")
@@ -92,8 +92,8 @@ class Solution:
 
     @property
     def subproblems(self) -> Mapping[str, Any]:
-        """The cached, parameterized CVXPY problems behind the run, holding its last data."""
-        return _Subproblems(self._trace.programs, self.stats.solver or "")
+        """The run's subproblems as CVXPY problems in the model's names, with its last data."""
+        return _Subproblems(self._trace.programs)
 
     def __getitem__(self, expression: Expression) -> Any:
         """The value of an expression in the model's variables and parameters."""
@@ -218,16 +218,13 @@ def _payoff(point: CertifiedPoint, player: PlayerRecord) -> Any:
 
 
 class _Subproblems(Mapping[str, Any]):
-    """Builds each problem when it is first looked at: the live solvers do not need it."""
+    """Builds each problem when it is first looked at: the solvers do not need it."""
 
-    def __init__(self, used: dict[str, Any], solver: str) -> None:
-        self._used, self._solver = used, solver
+    def __init__(self, used: dict[str, Any]) -> None:
+        self._used = used
 
     def __getitem__(self, name: str) -> Any:
-        program, data = self._used[name]
-        form = parameterized(program, self._solver)
-        form.load(data)
-        return form.problem
+        return shown(*self._used[name])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._used)

@@ -16,6 +16,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from vimodel.compile.formulation import Formulation
 from vimodel.compile.instance import Instance
 from vimodel.compile.lifting import Lifted
 from vimodel.complementarity.cones import SecondOrder
@@ -23,6 +24,13 @@ from vimodel.declaration.records import Constraint, Variable
 from vimodel.errors import MethodError
 from vimodel.numerics.arrays import Floats, Ints, Mask, span
 from vimodel.subproblems.cone_constraints import cone_constraints
+from vimodel.subproblems.names import (
+    Names,
+    RowBlock,
+    constraint_blocks,
+    variable_blocks,
+    vector_block,
+)
 from vimodel.tape import functions as fn
 from vimodel.tape.analysis import curvature, ranges
 from vimodel.tape.derivatives import Jacobian
@@ -215,6 +223,28 @@ class ConicRows:
             return made
 
         return build
+
+    def names(self, formulation: Formulation, sources: Ints | None = None) -> Names:
+        """``sources`` holds the declared row behind each row, if they are not the same rows."""
+        lifted, defined = self.lifted, self.jacobian.defined
+        given, in_cones = len(lifted.rows), sum(cone.index.size for cone in lifted.rows.cones)
+        declared = len(formulation.rows if sources is None else sources)
+        n, first_defined = formulation.layout.size, self.first_slack - defined
+        columns = [
+            *variable_blocks(formulation),
+            vector_block("epigraph", np.arange(n, lifted.size)),
+            vector_block("function_value", np.arange(lifted.size, first_defined)),
+            vector_block("subtotal", span(first_defined, defined)),
+            vector_block("in_cone", span(self.first_slack, in_cones)),
+            vector_block("argument", np.arange(self.first_slack + in_cones, self.size)),
+        ]
+        rows = [
+            *constraint_blocks(formulation, sources),
+            RowBlock("epigraph_rows", np.arange(declared, given)),
+            RowBlock("argument_rows", np.arange(given, self.first_bound - defined)),
+            RowBlock("subtotal_rows", span(self.first_bound - defined, defined)),
+        ]
+        return Names(columns, rows, np.arange(self.first_bound, len(self.equality)))
 
     def numbers(self, p: Floats, x: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """A's entries and b. An infinite bound becomes the row 0 + ∞ ≥ 0."""

@@ -1,4 +1,4 @@
-"""The one description of a subproblem, from which both solver paths are made.
+"""The one description of a subproblem, from which the solvers' forms and the shown one are made.
 
     minimize ½ vᵀPv + qᵀv   subject to   Av + b = 0 or ≥ 0 by row, and fixed cones on v
 
@@ -20,12 +20,21 @@ from vimodel.errors import MethodError
 from vimodel.linalg.blocks import LARGEST_DENSE_BLOCK, Blocks
 from vimodel.linalg.sparse import entry_rows
 from vimodel.numerics.arrays import Floats, Ints, Mask
+from vimodel.subproblems.names import Names
 
 # CVXPY's memory for a parameter that multiplies entry by entry is the square of its length.
 LONGEST_PARAMETER = 1000
 # It also holds a dense matrix of variables by parameters. Beyond either limit, the problem is
 # compiled at each solve with the values as constants.
 MOST_PARAMETERS, MOST_PAIRS = 200_000, 50_000_000
+
+
+class Units(NamedTuple):
+    """The user's variables, rows and objective are the solver's times these positive numbers."""
+
+    columns: Floats
+    rows: Floats
+    objective: float
 
 
 class Data(NamedTuple):
@@ -35,6 +44,8 @@ class Data(NamedTuple):
     linear: Floats
     entries: Floats
     offsets: Floats
+    # Only for showing the program. None if the numbers are in the user's units.
+    units: Units | None = None
 
 
 @dataclass(eq=False)
@@ -42,6 +53,8 @@ class Program:
     """``quadratic`` and ``pattern`` hold the rows and columns of P's and A's entries.
 
     ``quadratic`` lists both triangles, and is empty for a linear program. Repeated entries add up.
+    ``cones`` may only index its argument, with integers, integer arrays or slices. ``names`` is
+    called when a user first looks at the program.
     """
 
     size: int
@@ -49,6 +62,7 @@ class Program:
     pattern: tuple[Ints, Ints]
     equality: Mask
     cones: Callable[[Variable], list[Constraint]]
+    names: Callable[[], Names] = Names
     cached: Cache = field(default_factory=Cache)
 
     @cached_property
@@ -56,66 +70,78 @@ class Program:
         """P's diagonal blocks."""
         return Blocks(self.size, *self.quadratic)
 
-    def constraints(
-        self, v: Variable, rows_of: Callable[[Ints, Ints, Ints], Expression]
-    ) -> tuple[list[tuple[Ints, Constraint]], list[Constraint]]:
-        """The linear constraints with their rows' numbers, equalities first, and the cones.
+    @property
+    def suits_parameters(self) -> bool:
+        """If not, CVXPY is to compile it at each solve, with parameters' values as constants."""
+        count = self.size + len(self.equality) + len(self.pattern[0]) + len(self.quadratic[0])
+        return count <= MOST_PARAMETERS and self.size * count <= MOST_PAIRS
 
-        ``rows_of(rows, entries, places)`` gives Av + b on some rows, from their entries and each
-        entry's place among those rows.
-        """
-        linear = []
-        for is_equality in (True, False):
-            chosen = self.equality == is_equality
-            if chosen.any():
-                rows, entries = np.flatnonzero(chosen), np.flatnonzero(chosen[self.pattern[0]])
-                value = rows_of(rows, entries, (chosen.cumsum() - 1)[self.pattern[0][entries]])
-                linear.append((rows, value == 0 if is_equality else value >= 0))
-        return linear, self.cones(v)
+    def diagonal(self, curvature: Floats) -> Floats:
+        """P's diagonal, if it has nothing else."""
+        return np.maximum(np.bincount(self.quadratic[0], curvature, self.size), 0.0)
+
+    @cached_property
+    def root_pattern(self) -> tuple[Ints, Ints]:
+        """The rows and columns of a matrix R with RᵀR = P, which is dense in each block."""
+        blocks = self.blocks
+        if blocks.largest > LARGEST_DENSE_BLOCK:
+            raise MethodError(
+                f"This subproblem couples {blocks.largest} variables in one quadratic form. Only "
+                f"CLARABEL, OSQP, SCS and HIGHS take more than {LARGEST_DENSE_BLOCK}, and it "
+                "cannot be shown as a CVXPY problem."
+            )
+        layout = blocks.assembled(
+            [(m, np.ones(m.shape + m.shape[1:])) for m, _, _ in blocks.batches()]
+        )
+        return entry_rows(layout), layout.indices
+
+    def root(self, curvature: Floats) -> Floats:
+        """R's entries. CVXPY can see that ‖Rv‖² is convex whatever their values."""
+        roots = []
+        for members, matrices in self.blocks.dense(curvature):
+            values, vectors = np.linalg.eigh(matrices)
+            roots.append(
+                (members, np.sqrt(np.maximum(values, 0))[..., None] * vectors.swapaxes(1, 2))
+            )
+        return self.blocks.assembled(roots).data
 
 
 class Parameterized:
-    """The program as a DPP problem in CVXPY: what any solver can be given, and users can read."""
+    """The program as a DPP problem in CVXPY: what a solver that is not live is given."""
 
     def __init__(self, program: Program) -> None:
         self.program = program
         self.v = v = cp.Variable(program.size, name="y")
         self._linear = cp.Parameter(program.size, name="linear")
-        count = (
-            program.size
-            + len(program.equality)
-            + len(program.pattern[0])
-            + len(program.quadratic[0])
-        )
-        # If not, CVXPY is to compile it at each solve, with the parameters' values as constants.
-        self.compiles_once = count <= MOST_PARAMETERS and program.size * count <= MOST_PAIRS
+        self.compiles_once = program.suits_parameters
         self._offsets: list[tuple[Any, Ints]] = []
         self._entries: list[tuple[Any, Ints]] = []
-        self.linear, cones = program.constraints(v, self._rows_of)
+        # The linear constraints with their rows' numbers, equations first.
+        self.linear = [self._rows(kind) for kind in (True, False) if kind in program.equality]
         objective = self._linear @ v
-        blocks = program.blocks
-        if blocks.largest > LARGEST_DENSE_BLOCK:
-            raise MethodError(
-                f"This subproblem couples {blocks.largest} variables in one quadratic form. Only "
-                f"CLARABEL, OSQP, SCS and HIGHS take more than {LARGEST_DENSE_BLOCK}."
-            )
         self._curved = np.unique(program.quadratic[0])
-        if blocks.diagonal:
+        if program.blocks.diagonal:
             curvature = cp.Parameter(len(self._curved), name="curvature", nonneg=True)
             objective += curvature @ cp.square(v[self._curved]) / 2
             self._curvature: list[tuple[Any, Any]] = [(curvature, slice(None))]
         else:
-            layout = blocks.assembled(
-                [(m, np.ones(m.shape + m.shape[1:])) for m, _, _ in blocks.batches()]
-            )
             root, self._curvature = self._times(
-                "root_of_curvature", layout.shape[0], entry_rows(layout), layout.indices
+                "root_of_curvature", program.size, *program.root_pattern
             )
             objective += cp.sum_squares(root) / 2
-        self.problem = cp.Problem(cp.Minimize(objective), [c for _, c in self.linear] + cones)
-        self._last: Any = Data(*[np.zeros(0)] * 4)
+        self.problem = cp.Problem(
+            cp.Minimize(objective), [c for _, c in self.linear] + program.cones(v)
+        )
+        self._last: Any = Data(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0))
+
+    def _rows(self, is_equality: bool) -> tuple[Ints, Constraint]:
+        chosen, row_of = self.program.equality == is_equality, self.program.pattern[0]
+        rows, entries = np.flatnonzero(chosen), np.flatnonzero(chosen[row_of])
+        value = self._rows_of(rows, entries, (chosen.cumsum() - 1)[row_of[entries]])
+        return rows, value == 0 if is_equality else value >= 0
 
     def _rows_of(self, rows: Ints, entries: Ints, places: Ints) -> Expression:
+        """Av + b on some rows, from their entries and each entry's place among those rows."""
         kind = "equality" if self.program.equality[rows[0]] else "inequality"
         offsets = cp.Parameter(len(rows), name=f"{kind}_offsets")
         self._offsets.append((offsets, rows))
@@ -151,16 +177,9 @@ class Parameterized:
             _assign(self._entries, data.entries)
 
     def _curvature_of(self, data: Floats) -> Floats:
-        blocks = self.program.blocks
-        if blocks.diagonal:
-            return np.maximum(np.bincount(blocks.rows, data, blocks.size)[self._curved], 0.0)
-        roots = []
-        for members, matrices in blocks.dense(data):
-            values, vectors = np.linalg.eigh(matrices)
-            roots.append(
-                (members, np.sqrt(np.maximum(values, 0))[..., None] * vectors.swapaxes(1, 2))
-            )
-        return blocks.assembled(roots).data
+        if self.program.blocks.diagonal:
+            return self.program.diagonal(data)[self._curved]
+        return self.program.root(data)
 
 
 def _assign(parameters: list[tuple[Any, Any]], values: Floats) -> None:

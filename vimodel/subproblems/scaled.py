@@ -1,17 +1,17 @@
 """A subproblem's program on its solver, in units that make variables and rows of order one."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from vimodel.compile.instance import Instance
 from vimodel.errors import Diverged, Stalled, SubproblemInfeasible, SubproblemUnbounded
-from vimodel.numerics.arrays import Floats, finite, largest
+from vimodel.numerics.arrays import Floats, Ints, finite, largest
 from vimodel.numerics.tolerances import TIGHT_SOLVE
 from vimodel.subproblems.adapter import INFEASIBLE, SOLVED, UNBOUNDED, Adapter
 from vimodel.subproblems.conic import ConicRows
 from vimodel.subproblems.objective import Objective
-from vimodel.subproblems.program import Data, Program
+from vimodel.subproblems.program import Data, Program, Units
 from vimodel.subproblems.session import Session
 from vimodel.subproblems.solvers import adapter_for
 
@@ -29,7 +29,7 @@ class ScaledProgram:
     """The solver's variables are v = (z, the conic form's own) / ``units``.
 
     ``x`` is a sample of the outer point, and ``sizes`` the typical size of the variables, or of
-    each.
+    each. ``sources`` holds the declared row behind each row, if they are not the same rows.
     """
 
     def __init__(
@@ -40,9 +40,11 @@ class ScaledProgram:
         session: Session,
         x: Floats,
         sizes: float | Floats,
+        sources: Ints | None = None,
     ) -> None:
         self.name, self.instance, self.session, self.sizes = name, instance, session, sizes
         self.lifted = lifted = objective.lifted
+        self.sources = sources
         self.n, self.size = instance.layout.size, lifted.size
         self.rows = rows = lifted.cached("conic rows", lambda: ConicRows(lifted, instance))
         self.domain, primal = instance.domain(lifted), lifted.slices.primal
@@ -56,6 +58,7 @@ class ScaledProgram:
                 rows.pattern,
                 rows.equality,
                 rows.cones(self.settings),
+                partial(rows.names, instance.formulation, sources),
             ),
         )
         self._inequality = ~rows.equality
@@ -104,13 +107,17 @@ class ScaledProgram:
             self._entries = entries
         self.dual_units = 1 / self.row_units[: len(self.lifted.rows)]
 
-    def solve(self, curvature: Floats, linear: Floats) -> tuple[Floats, Floats]:
-        """The minimizer v and the rows' multipliers, in scaled units."""
+    def solve(self, curvature: Floats, linear: Floats, size: float) -> tuple[Floats, Floats]:
+        """The minimizer v and the rows' multipliers, in scaled units.
+
+        ``size`` is what the objective was divided by.
+        """
         session = self.session
         # One NaN would ruin a live solver for good.
         if not abs(linear.dot(linear)) < 1e200:
             raise Diverged("the iterates grew without bound or left the model's domain")
-        data = Data(curvature, linear, self._entries, self._offsets)
+        units = Units(self.units, self.row_units, size)
+        data = Data(curvature, linear, self._entries, self._offsets, units)
         session.work.solves += 1
         session.work.programs[self.name] = self.program, data
         outcome = self.adapter.solve(data)

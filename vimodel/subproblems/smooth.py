@@ -10,7 +10,7 @@ from vimodel.compile.lifting import Lifted
 from vimodel.complementarity.attempts import CENTRAL_PATH, Search, runs_of
 from vimodel.complementarity.newton import centred, scale_at
 from vimodel.errors import Diverged, Stalled, SubproblemUnbounded
-from vimodel.numerics.arrays import Floats
+from vimodel.numerics.arrays import Floats, Ints
 from vimodel.numerics.tolerances import SMOOTH_SOLVE
 from vimodel.subproblems.conic import NotConic
 from vimodel.subproblems.objective import Objective
@@ -110,8 +110,9 @@ def _verified(
     box, near, unit = problem.box, centre, problem.scaled.sizes
     for attempt in range(RESCALINGS + 1):
         if attempt:
+            name, sources = problem.scaled.name, problem.scaled.sources
             problem = Subproblem(
-                problem.scaled.name, instance, lifted, parts, problem.session, x, unit
+                name, instance, lifted, parts, problem.session, x, unit, sources=sources
             )
         try:
             found = problem.solve(x, centre, weights, near)
@@ -145,10 +146,11 @@ def conic_or_smooth(
     session: Session,
     x: Floats,
     unit: Floats,
+    sources: Ints | None = None,
 ) -> Subproblem | SmoothSubproblem:
     """The conic subproblem; or the smooth one, if there is none and no solver was asked for."""
     try:
-        return Subproblem(name, instance, lifted, parts, session, x, unit)
+        return Subproblem(name, instance, lifted, parts, session, x, unit, sources=sources)
     except NotConic:
         if session.chosen:
             raise

@@ -79,10 +79,6 @@ class _ThroughCvxpy:
         self.form = parameterized(program, session.solver)
         self.warm = False
         self.mode = {"canon_backend": "COO", "ignore_dpp": not self.form.compiles_once}
-        # A user who solves `sol.subproblems[...]` with another solver empties CVXPY's cache.
-        stats = self.form.problem.solver_stats
-        if stats and stats.solver_name != session.solver:
-            session.work.compilations += ("compiled", session.solver) in program.cached
 
     def solve(self, data: Data) -> SolverResult:
         self.form.load(data)

@@ -19,7 +19,7 @@ from vimodel.compile.lifting import Lifted
 from vimodel.complementarity.newton import polish
 from vimodel.complementarity.scale import Scale
 from vimodel.errors import Stalled, SubproblemUnbounded
-from vimodel.numerics.arrays import Floats, finite, largest
+from vimodel.numerics.arrays import Floats, Ints, finite, largest
 from vimodel.numerics.tolerances import SQP_ACCURACY, TIGHT_SOLVE
 from vimodel.subproblems.objective import Objective
 from vimodel.subproblems.scaled import ScaledProgram
@@ -70,6 +70,7 @@ class Subproblem:
 
     ``x`` is a sample of the outer point, and ``unit`` the typical size of the variables, or of
     each. An answer is polished when the solver's error is a fair share of the step, or always.
+    ``sources`` is as in ``ScaledProgram``.
     """
 
     def __init__(
@@ -82,11 +83,12 @@ class Subproblem:
         x: Floats,
         unit: float | Floats,
         always_polish: bool = False,
+        sources: Ints | None = None,
     ) -> None:
         self.instance, self.lifted, self.session = instance, lifted, session
         self.n, self.size, self.unit = instance.layout.size, lifted.size, float(np.median(unit))
         self.objective = objective = lifted.cached(parts, lambda: Objective(lifted, parts))
-        self.scaled = scaled = ScaledProgram(name, instance, objective, session, x, unit)
+        self.scaled = scaled = ScaledProgram(name, instance, objective, session, x, unit, sources)
         self.rows, self.domain, self.box = scaled.rows, scaled.domain, scaled.box
         self.always_polish = always_polish
         # A plain box is clipped, unless a solver was named.
@@ -105,7 +107,7 @@ class Subproblem:
         if self._curvature[0] != "identity":
             self._curvature = "identity", np.ones(self.n)
         unit = self.unit
-        v, duals = self.scaled.solve(self._curvature[1], centre * (-1 / unit))
+        v, duals = self.scaled.solve(self._curvature[1], centre * (-1 / unit), unit * unit / step)
         x = np.minimum(np.maximum(v if unit == 1 else v * unit, self.box[0]), self.box[1])
         prices = (
             duals[: len(self.scaled.dual_units)] * self.scaled.dual_units * (unit * unit / step)
@@ -218,7 +220,7 @@ class Subproblem:
         base = gradient - np.bincount(rows, hessian * z[columns], self.size)
         q = np.zeros(self.rows.size)
         q[: self.size] = (base + linear) * units / size
-        v, duals = self.scaled.solve(self._curvature[1], q)
+        v, duals = self.scaled.solve(self._curvature[1], q, size)
         target = np.clip(v[: self.size] * units, *self.box)
         w = np.concatenate(
             [target, duals[: len(self.scaled.dual_units)] * self.scaled.dual_units * size]
