@@ -75,7 +75,10 @@ def test_branch_and_bound_compiles_once_and_brackets_the_least_gap(solver):
     solution = attempt(game, "branch-and-bound", solver=solver)
     assert solution.status == "no_equilibrium"
     assert (solution.stats.compilations, list(solution.subproblems)) == (1, ["bound"])
-    assert solution.subproblems["bound"].is_dcp(dpp=True)
+    problem = solution.subproblems["bound"]
+    assert problem.is_dcp(dpp=True)
+    assert set(problem.var_dict) == {"scaled_x", "scaled_price", "best_payoff", "convex_cost"}
+    assert {"payoff_tangents_per_scaled_price", "scaled_x_upper"} <= set(problem.param_dict)
     assert solution.history["lower_bound"].is_monotonic_increasing
     assert 0 < solution.history["lower_bound"].max() <= 0.396464
     assert solution.history["upper_bound"].min() >= 0.396463

@@ -19,6 +19,7 @@ from vimodel.concave.market import CELLS, Market
 from vimodel.numerics.arrays import Floats, span
 from vimodel.numerics.tolerances import BOUND_ROUNDING
 from vimodel.subproblems.adapter import SOLVED
+from vimodel.subproblems.names import Names, RowBlock, vector_block
 from vimodel.subproblems.program import Data, Program
 from vimodel.subproblems.session import Session
 from vimodel.subproblems.solvers import adapter_for
@@ -151,4 +152,15 @@ def _program(n: int) -> Program:
         joined([dense[0], x, cuts, cuts, bounds]),
         joined([dense[1], prices, read, above, x, x]),
     )
-    return Program(4 * n, dense, pattern, np.arange(bounds[-1] + 1) < n, lambda v: [])
+    columns = "scaled_x", "scaled_price", "best_payoff", "convex_cost"
+    names = Names(
+        [vector_block(name, span(k * n, n)) for k, name in enumerate(columns)],
+        [
+            RowBlock("pricing", span(0, n)),
+            RowBlock("payoff_tangents", cuts[: CUTS * n]),
+            RowBlock("cost_tangents", cuts[CUTS * n :]),
+        ],
+        bounds,
+    )
+    equality = np.arange(bounds[-1] + 1) < n
+    return Program(4 * n, dense, pattern, equality, lambda v: [], lambda: names)
