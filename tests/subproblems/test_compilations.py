@@ -116,7 +116,7 @@ def test_solving_a_subproblem_on_show_does_not_upset_later_runs(compiled):
     compiled.clear()
     solution = case.model.solve("projection", solver="SCS")
     assert case.error(solution) < 1e-4
-    assert len(compiled) == solution.stats.compilations
+    assert len(compiled) == solution.stats.compilations == 0
 
 
 def capped(n):
