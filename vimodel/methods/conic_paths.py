@@ -66,10 +66,9 @@ class ConicPaths:
         vi = AffineVI(
             system.domain, matrix, origin, system.value(origin), sides, curvature, symmetric
         )
+        solve = partial(vi.solve, self.programs, _metric(scale))
         for accuracy in self.accuracies:
-            if (
-                w := self._tried(partial(vi.solve, self.programs, _metric(scale), accuracy))
-            ) is None:
+            if (w := self._tried(partial(solve, accuracy))) is None:
                 return Exit.SUBPROBLEM
             yield _measured(system, w, "convex program")
         return Exit.PATH_ENDED

@@ -21,7 +21,7 @@ from vimodel.linalg.aggregated import Aggregated
 from vimodel.linalg.blocks import Blocks
 from vimodel.linalg.sparse import Triplets, assembled, diagonal_of
 from vimodel.linalg.symmetry import Sides
-from vimodel.numerics.arrays import Floats, span
+from vimodel.numerics.arrays import Floats
 from vimodel.numerics.tolerances import SEMIDEFINITE_SLACK
 from vimodel.subproblems.quadratic import Quadratic, QuadraticSolver, Roles, Rows
 
@@ -147,7 +147,7 @@ class _Written:
         used = np.pad(self.direct, (0, size - n))
         used[matrix.indices] = used[curvature.indices] = True
         self.used, number = np.flatnonzero(used), used.cumsum() - 1
-        added = {"total": number[span(n, first_slack)], "slack": number[slacks]}
+        added = {"total": number[n:first_slack], "slack": number[slacks]}
         roles = Roles(np.where(used[:n], number[:n], -1), paired, bounds, added)
         self.program = Quadratic(
             curvature[self.used][:, self.used],

@@ -27,7 +27,7 @@ def least_squares_step(
     squares = diagonal_of(own, damping / scale.columns**2), diagonal_of(total + own, 1.0)
     sums = abs(jacobian[n:, :n]) @ scale.columns
     units = np.concatenate([scale.columns, np.where(sums > 0, sums, 1.0), np.ones(n)])
-    added = {"step": own, "change_in_total": span(n, total), "residual": total + own}
+    added = {"step": own, "change_in_total": np.arange(n, total), "residual": total + own}
     program = Quadratic(
         assembled((total + n,) * 2, *squares),
         np.zeros(total + n),

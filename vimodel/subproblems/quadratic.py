@@ -14,7 +14,7 @@ from vimodel.compile.formulation import Formulation
 from vimodel.complementarity.cones import Cone
 from vimodel.errors import Diverged
 from vimodel.linalg.sparse import Triplets, assembled
-from vimodel.numerics.arrays import Floats, Ints, Mask, finite, largest, span
+from vimodel.numerics.arrays import Floats, Ints, Mask, finite, largest
 from vimodel.numerics.tolerances import TIGHT_SOLVE
 from vimodel.subproblems.adapter import Adapter
 from vimodel.subproblems.cone_constraints import cone_constraints
@@ -107,7 +107,7 @@ class Rows:
             self.add(
                 -sign * bound[at], False, Triplets(np.arange(len(at)), at, np.full(len(at), sign))
             )
-        return span(first, self.count)
+        return np.arange(first, self.count)
 
     def stacked(self, width: int) -> tuple[Any, Floats, Mask]:
         """A, b, and which rows are equations."""
@@ -116,7 +116,7 @@ class Rows:
 
 
 class QuadraticSolver:
-    """Solves such programs in one run. What is compiled stays with the formulation, for later runs."""
+    """Solves such programs in one run. What is compiled stays with the formulation."""
 
     def __init__(self, formulation: Formulation, session: Session) -> None:
         self.formulation, self.session = formulation, session
