@@ -34,6 +34,8 @@ NARROW_BORDER = 40
 BORDER_DEGREES = (64, 16, 8)
 # Below this size, SuperLU on the whole is quicker than GMRES, however it fills in.
 WORTH_ITERATING = 4000
+# And it stays quicker unless several blocks each fill in the whole Schur complement.
+LEAST_OVERLAP = 4
 
 
 class Border:
@@ -58,6 +60,14 @@ class Border:
             self.interior = diagonal if self.blocks.diagonal else small_blocks
         self.primal = int(inside.searchsorted(primal))
 
+    @property
+    def overlap(self) -> float:
+        """How many times over the large blocks fill the Schur complement with entries."""
+        right, blocks, width = self.parts[1].empty, self.blocks, len(self.border)
+        pairs = np.unique(blocks.label[entry_rows(right)].astype(np.int64) * width + right.indices)
+        touched = np.bincount(pairs // width, minlength=len(blocks.sizes))
+        return float(((touched[blocks.sizes > SMALL_BLOCK] / width) ** 2).sum())
+
     @cached_property
     def coupled(self) -> Coupled:
         return Coupled(self.blocks, self.primal)
@@ -74,7 +84,11 @@ class Border:
                 continue
             tried.add(width)
             found = cls(row, column, border, primal)
-            if found.blocks.largest <= max(SMALL_BLOCK, total / 4):
+            # A block that only a few hubs hold together is not truly large.
+            suited = found.interior is not iterative or (
+                degree[~border].max() <= BORDER_DEGREES[0] and found.overlap > LEAST_OVERLAP
+            )
+            if suited and found.blocks.largest <= max(SMALL_BLOCK, total / 4):
                 return None if found.interior is iterative and total < WORTH_ITERATING else found
             if fallback is None and width <= NARROW_BORDER:
                 fallback = found

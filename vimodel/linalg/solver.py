@@ -61,6 +61,13 @@ ROUTES = (
 )
 
 
+def has_fast_route(jacobian: SparseJacobian, primal: int) -> bool:
+    """Whether dense or block algebra applies, which a general sparse solver cannot match."""
+    ones = np.ones(jacobian.n)
+    a = NewtonMatrix(LinearSolver(ones, ones, primal), jacobian, ones, ones == 0, ())
+    return any(route.applies(a) for route in ROUTES[:3])
+
+
 class LinearSolver:
     """Factors the matrices of one system, scaled by ``rows`` and ``columns``.
 

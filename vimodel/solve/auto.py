@@ -9,11 +9,13 @@ import numpy as np
 from vimodel.compile.instance import Instance, Point
 from vimodel.concave.market import has_concave_costs
 from vimodel.errors import MethodError, Status
+from vimodel.linalg.solver import has_fast_route
 from vimodel.methods.accelerated import AcceleratedExtragradient
 from vimodel.methods.best_response import BestResponse
 from vimodel.methods.branch_and_bound import BranchAndBound
 from vimodel.methods.catalog import specialized
 from vimodel.methods.gap_penalty import GapPenalty
+from vimodel.methods.josephy_newton import JosephyNewton, Potential
 from vimodel.methods.method import Method, objection_to
 from vimodel.methods.newton import Newton
 from vimodel.methods.problem import Problem
@@ -22,9 +24,14 @@ from vimodel.responses.convexity import Convexity
 from vimodel.solve.driver import Driver, Ending
 from vimodel.starts.points import random_start
 from vimodel.subproblems.conic import conic_objection
+from vimodel.subproblems.structure import structure_of
 
+# Up to this many unknowns, and this many entries in a cone, Newton's method is the faster.
+LARGE, WIDE_CONE = 1000, 200
 # After Newton has failed, a first-order method gets this many iterations.
 SECOND_CHANCE = 1500
+# And Josephy–Newton this many.
+SECOND_ORDER_CHANCE = 100
 # The budgets for rounds of best responses, and for finishing from where they end.
 ROUNDS, FINISH = 20, 60
 # How often `auto` goes on from a stationary point that some player would leave.
@@ -47,9 +54,28 @@ class _State:
         self.problem, self.instance, self.endings = problem, problem.instance, driver.endings
         self.no_solver = driver.session.chosen is None
         self.concave = has_concave_costs(self.instance)
-        # A conic solver, where one can take them, does better on atoms with auxiliary variables.
-        conic = self.instance.lifted.auxiliary and conic_objection(self.instance) is None
-        self.newton_first = self.no_solver and not conic
+
+    @cached_property
+    def conic_first(self) -> str:
+        """Why the conic solver goes before Newton's method, if it does."""
+        instance, system = self.instance, self.instance.kkt
+        if not self.no_solver:
+            return "a solver is named"
+        if instance.lifted.auxiliary and conic_objection(instance) is None:
+            return "the model has kinks"
+        if max((cone.index.shape[1] for cone in system.domain.cones), default=0) > WIDE_CONE:
+            return "a cone is wide"
+        if not system.affine or len(system.domain) <= LARGE:
+            return ""
+        jacobian = system.jacobian(np.zeros(len(system.domain)))
+        curved = jacobian.matrix.diagonal()[: jacobian.n].any()
+        if (curved and has_fast_route(jacobian, system.domain.primal)) or not self.potential:
+            return ""
+        return "it is one large convex program"
+
+    @property
+    def potential(self) -> bool:
+        return structure_of(self.instance).has_potential
 
     @cached_property
     def random(self) -> np.random.Generator:
@@ -90,6 +116,9 @@ class _State:
     def contrary(self) -> Instance:
         return self.instance.oriented(self.problem.start.x, contrary=True)
 
+    def on_contrary(self) -> Problem:
+        return self.at(self.problem.start.x, self.contrary, given=False)
+
 
 def _unsearchable(ending: Ending) -> bool:
     """Whether a stationary point has a player whose best response cannot be certified."""
@@ -102,7 +131,7 @@ def _unsearchable(ending: Ending) -> bool:
 class Stage(NamedTuple):
     """If it ``applies``, run ``method`` from ``start``. ``why`` is for the log."""
 
-    why: str
+    why: str | Callable[[_State], str]
     applies: Callable[[_State], bool]
     method: Method
     budget: int | None = None
@@ -117,36 +146,42 @@ STAGES = (
         BranchAndBound(),
         start=_State.onward,
     ),
-    Stage("no solver is named", lambda s: s.newton_first, Newton()),
+    Stage(lambda s: s.conic_first, lambda s: bool(s.conic_first) and s.potential, Potential()),
+    Stage(
+        lambda s: f"{s.conic_first}, and no potential has settled it",
+        lambda s: bool(s.conic_first) and not s.stationary,
+        JosephyNewton(),
+    ),
+    Stage(
+        "no solver is named",
+        lambda s: s.no_solver and not (s.conic_first and s.stationary),
+        Newton(),
+    ),
     Stage(
         "a nonsmooth term may have the other sign",
-        lambda s: s.newton_first and s.contrary is not s.instance,
+        lambda s: s.contrary is not s.instance and s.no_solver,
         Newton(),
-        start=lambda s: s.at(s.problem.start.x, s.contrary, given=False),
+        start=_State.on_contrary,
     ),
     Stage(
-        "a solver is named", lambda s: not (s.endings or s.no_solver), AcceleratedExtragradient()
+        "a nonsmooth term may have the other sign",
+        lambda s: s.contrary is not s.instance and not s.no_solver,
+        JosephyNewton(),
+        start=_State.on_contrary,
     ),
     Stage(
-        "'newton' is not suited to the model's cones",
-        lambda s: s.no_solver and not s.endings,
-        AcceleratedExtragradient(),
+        "'newton' found no stationary point",
+        lambda s: not (s.stationary or s.conic_first),
+        JosephyNewton(),
+        SECOND_ORDER_CHANCE,
     ),
     Stage(
         "no stationary point was found",
-        lambda s: (
-            not s.stationary and all(e.method != AcceleratedExtragradient.name for e in s.endings)
-        ),
+        lambda s: not s.stationary,
         AcceleratedExtragradient(),
         SECOND_CHANCE,
     ),
     Stage("its subproblems need no cones", lambda s: not s.endings, GapPenalty()),
-    Stage(
-        "it may finish what the conic solver began",
-        lambda s: s.no_solver and not s.newton_first and not s.stationary,
-        Newton(),
-        start=_State.onward,
-    ),
     Stage(
         "nothing else is left",
         lambda s: not s.no_solver and s.few_players and not s.stationary,
@@ -209,7 +244,8 @@ def run_auto(driver: Driver, problem: Problem) -> None:
     for stage in (stage for stage in STAGES if stage.applies(state)):
         start = stage.start(state)
         method = specialized(stage.method, start.instance, session.chosen)
-        session.log(f"auto chooses '{method.name}', since {stage.why}")
+        why = stage.why if isinstance(stage.why, str) else stage.why(state)
+        session.log(f"auto chooses '{method.name}', since {why}")
         try:
             if (reason := objection_to(method, start.instance)) is not None:
                 raise MethodError(f"'{method.name}' cannot, since {reason}.")
