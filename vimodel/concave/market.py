@@ -16,6 +16,8 @@ from vimodel.tape.analysis import ranges
 from vimodel.tape.intervals import Interval, nan_to_unbounded
 
 CELLS = 2048
+# The grid, in shares of a range. It is finest near the lower bound, where concave costs curve most.
+SHARES = np.linspace(0.0, 1.0, CELLS + 1) ** 2
 # Up to this many trials share one tape.
 FEW_TRIALS = 9
 # A bound is loose if its range can be halved this many times, of the most that are tried.
@@ -107,25 +109,26 @@ class Market:
         )
         return marks[cut, np.arange(self.n)]
 
-    def _lanes(self, trials: Floats) -> tuple[int, Floats]:
-        """How many trials to evaluate at once, and the trials padded to a multiple of that."""
+    def _lanes(self, trials: Floats) -> tuple[int, list[Floats]]:
+        """How many trials to evaluate at once, and such batches, of which the last is padded."""
         lanes = (
             FEW_TRIALS
             if len(trials) <= FEW_TRIALS
             else int(np.clip(LANE_BUDGET // self.n, FEW_TRIALS, 128))
         )
-        padding = np.tile(trials[-1], (-len(trials) % lanes, 1))
-        return lanes, np.concatenate([trials, padding]).reshape(-1, lanes * self.n)
+        batches = [trials[k : k + lanes].ravel() for k in range(0, len(trials), lanes)]
+        batches[-1] = np.resize(batches[-1], lanes * self.n)
+        return lanes, batches
 
     def _evaluate(self, names: tuple[str, ...], trials: Floats, coefs: Floats) -> list[Floats]:
         lanes, batches = self._lanes(trials)
-        tape, rows = self.parts.structure.laned(lanes), []
-        for batch in batches:
+        tape = self.parts.structure.laned(lanes, *names)
+        results = np.empty((len(names), len(batches), lanes, self.n))
+        for k, batch in enumerate(batches):
             values = tape.run(p=self.instance.p, x=self.middle, coefs=coefs, trials=batch)
-            rows.append([values[tape.outputs[name]] for name in names])
-        return [
-            self.weights * np.concatenate(own)[: len(trials)] for own in zip(*rows, strict=True)
-        ]
+            for name, result in zip(names, results, strict=True):
+                result[k] = self.weights * values[tape.outputs[name]]
+        return list(results.reshape(len(names), -1, self.n)[:, : len(trials)])
 
     def costs(self, trials: Floats) -> Floats:
         return self._evaluate(("costs",), trials, self.parts.concave)[0]
@@ -147,8 +150,8 @@ class Market:
 
     @cached_property
     def grid(self) -> Floats:
-        """Finest near the lower bound, where concave costs have the most curvature."""
-        grid = self.lower + np.linspace(0.0, 1.0, CELLS + 1)[:, None] ** 2 * self.width
+        grid = np.outer(SHARES, self.width)
+        grid += self.lower
         grid[-1] = self.upper
         return grid
 
@@ -159,11 +162,14 @@ class Market:
     @cached_property
     def hull(self) -> Floats:
         """The slope of each cost's lower convex hull in each cell; a row for each coordinate."""
-        widths = np.maximum(np.diff(self.grid, axis=0).T, 1e-300)
-        chords = np.diff(self.table, axis=0).T / widths
-        return np.array(
-            [isotonic_regression(c, weights=w).x for c, w in zip(chords, widths, strict=True)]
-        )
+        hull = np.empty((self.n, CELLS))
+        for slopes, costs, grid in zip(hull, self.table.T, self.grid.T, strict=True):
+            widths = np.maximum(grid[1:] - grid[:-1], 1e-300)
+            slopes[:] = (costs[1:] - costs[:-1]) / widths
+            # A cost whose chords grow ever steeper is its own hull.
+            if (slopes[1:] < slopes[:-1]).any():
+                slopes[:] = isotonic_regression(slopes, weights=widths).x
+        return hull
 
     def best_on_grid(self, prices: Floats) -> Ints:
         """The grid points that answer these prices best."""
@@ -172,26 +178,24 @@ class Market:
         return np.moveaxis(np.array(found), 0, -1)
 
     @cached_property
-    def supply(self) -> list[tuple[Floats, Floats]]:
-        """Each coordinate's best response to its price, as points to interpolate between."""
-        curves, chords = (
-            [],
-            np.diff(self.table, axis=0) / np.maximum(np.diff(self.grid, axis=0), 1e-300),
-        )
-        for slopes, own, grid in zip(self.hull, chords.T, self.grid.T, strict=True):
-            # Along one edge of the hull the response jumps; elsewhere it passes the cells' centres.
-            same, levels = slopes[1:] == slopes[:-1], (grid[:-1] + grid[1:]) / 2
-            follows, leads = np.append(False, same), np.append(same, False)
-            # An edge ends where it is tangent to the cost, between two centres. The nearest grid
-            # point will not do: many firms sit there, and their errors add up in the price.
-            ends = np.flatnonzero((follows != leads)[1:-1]) + 1
-            beyond = np.where(follows[ends], ends + 1, ends - 1)
-            share = np.nan_to_num((slopes[ends] - own[ends]) / (own[beyond] - own[ends]), nan=0.5)
-            levels[ends] += np.clip(share, 0.0, 1.0) * (levels[beyond] - levels[ends])
-            levels[[0, -1]] = grid[[0, -1]]
-            kept = ~(follows & leads)
-            curves.append((slopes[kept], levels[kept]))
-        return curves
+    def supply(self) -> Floats:
+        """Each coordinate's best responses to the prices in its row of ``hull``, to interpolate.
+
+        Along one edge of the hull the response jumps; elsewhere it passes the cells' centres.
+        """
+        hull, levels = self.hull, np.outer(self.width, (SHARES[:-1] + SHARES[1:]) / 2)
+        levels += self.lower[:, None]
+        same = hull[:, 1:] == hull[:, :-1]
+        # An edge ends where it is tangent to the cost, between two centres. The nearest grid
+        # point will not do: many firms sit there, and their errors add up in the price.
+        firm, before = np.nonzero(same[:, :-1] != same[:, 1:])
+        end, beyond = cells = np.array([before + 1, before + 2 * same[firm, before]])
+        rise, run = (own[cells + 1, firm] - own[cells, firm] for own in (self.table, self.grid))
+        inner, outer = rise / np.maximum(run, 1e-300)
+        share = np.clip(np.nan_to_num((hull[firm, end] - inner) / (outer - inner), nan=0.5), 0, 1)
+        levels[firm, end] += share * (levels[firm, beyond] - levels[firm, end])
+        levels[:, 0], levels[:, -1] = self.lower, self.upper
+        return levels
 
     def regrets(self, x: Floats) -> Floats:
         """Each coordinate's regret: the grid's best, improved by a secant step on the slope.
@@ -229,7 +233,7 @@ class Market:
     def cell_ranges(self) -> tuple[Interval, Interval]:
         """Bounds on each cost's slope and on its curvature, in each cell."""
         lanes, lefts = self._lanes(self.grid[:-1])
-        tape, rows = self.parts.structure.laned(lanes), []
+        tape, rows = self.parts.structure.laned(lanes, "slopes", "curvatures"), []
         inputs = {"p": self.instance.p, "x": self.middle, "coefs": self.parts.concave}
         for cells in zip(lefts, self._lanes(self.grid[1:])[1], strict=True):
             ends = ranges(tape, **inputs, trials=cells)

@@ -7,6 +7,7 @@ constant matrix and gᵢ is a quadratic plus convex terms plus concave terms.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -153,20 +154,24 @@ class Structure:
         entry = self.formulation.layout.entry(coordinate)
         return f"in {cost} the {op.function.name} term in '{entry}' {fault}"
 
-    def laned(self, lanes: int) -> Tape:
+    @cached_property
+    def _derivatives(self) -> Tape:
         """Costs with their first two derivatives, and Σ ``coefs`` × terms with its first."""
+        tape, ones = self.tape, np.full(self.n, ONE, dtype=np.int32)
+        graph = Graph(tape)
+        scaled = graph.apply(MUL, graph.input("coefs", len(self.terms)), self.terms)
+        part = graph.linear(self.n, self.coordinate, scaled, 1.0)
+        tape = graph.tape(part=part, **tape.outputs)
+        graph, trial = Graph(tape), tape.slots("trial")
+        extra: dict[str, Ints] = {
+            name: gradient(graph, tape, tape.outputs[of], ones, trial)
+            for name, of in (("curvatures", "slopes"), ("part_slopes", "part"))
+        }
+        return graph.tape(**tape.outputs, **extra)
 
-        def build() -> Tape:
-            tape, ones = self.tape, np.full(self.n, ONE, dtype=np.int32)
-            graph = Graph(tape)
-            scaled = graph.apply(MUL, graph.input("coefs", len(self.terms)), self.terms)
-            part = graph.linear(self.n, self.coordinate, scaled, 1.0)
-            tape = graph.tape(part=part, **tape.outputs)
-            graph, trial = Graph(tape), tape.slots("trial")
-            extra: dict[str, Ints] = {
-                name: gradient(graph, tape, tape.outputs[of], ones, trial)
-                for name, of in (("curvatures", "slopes"), ("part_slopes", "part"))
-            }
-            return laned(graph.tape(**tape.outputs, **extra), span(0, self.n), lanes)
-
-        return self.formulation.cached(("concave lanes", lanes), build)
+    def laned(self, lanes: int, *names: str) -> Tape:
+        """A tape that computes only the named ones of those, for several trials at once."""
+        return self.formulation.cached(
+            ("concave lanes", lanes, names),
+            lambda: laned(self._derivatives.only(*names), span(0, self.n), lanes),
+        )

@@ -36,8 +36,8 @@ class TabulatedResponse(InMarket):
             x = point.x
         for rounds in itertools.count(1):
             before, x, offset = x, x.copy(), market.middle - x
-            for i, (row, (prices, levels)) in enumerate(
-                zip(market.matrix, market.supply, strict=True)
+            for i, (row, prices, levels) in enumerate(
+                zip(market.matrix, market.hull, market.supply, strict=True)
             ):
                 x[i] = np.interp(row @ offset, prices, levels)
                 offset[i] = market.middle[i] - x[i]
