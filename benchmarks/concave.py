@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 import vimodel as vm
-from benchmarks.measure import Line, Settings, certified, duration, require, timed
+from benchmarks.measure import Line, Settings, certified, duration, require, timed, within
 from vimodel.numerics.arrays import Floats
 
 
@@ -48,12 +48,18 @@ class Concave:
 
 
 def concave(settings: Settings) -> Iterator[Line]:
-    for n in (6,) if settings.small else (100, 1000):
-        for kind in ("easy", "hard"):
+    times = {}
+    for n in (6,) if settings.small else (100, 1000, 10_000):
+        for kind in ("easy", "hard") if n <= 1000 else ("easy",):
             market = Concave(n, kind == "hard")
             seconds, x = timed(market.solve)
+            times[n, kind] = seconds
             require("a bound", np.abs(x - np.clip(x, 0, market.u)).max(), 1e-6)
             regret = market.regret(x)
             require("a firm's best profit", regret, 1e-5)
             measured = f"vimodel {duration(seconds)}, largest regret {regret:.1e}"
             yield Line(f"{n} firms, {kind}", measured, "certified globally", True)
+    if not settings.small:
+        yield within(
+            "10000 firms, easy", times[10_000, "easy"], "1000 firms", times[1000, "easy"], 13
+        )

@@ -86,7 +86,7 @@ class Enumeration:
         low, high = self._box(first, last)
         weight = (
             (high - low + 1e-300)
-            * (np.abs(self.market.matrix).sum(axis=0) + 1e-30)
+            * (self.market.effects.influence(np.ones(len(low))) + 1e-30)
             * (first < last)
         )
         k = int(
@@ -106,7 +106,7 @@ class Enumeration:
         free = np.flatnonzero(low < high)
         if not len(free):
             return True, low
-        matrix = market.matrix[np.ix_(free, free)]
+        matrix = market.effects.dense[np.ix_(free, free)]
         least = self._curvatures(first, last, free)[0]
         diagonal = matrix.diagonal() + least
         if np.isfinite(least).all() and (diagonal > 0).all():

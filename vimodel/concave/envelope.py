@@ -46,13 +46,14 @@ class Envelope:
         self.market, self.session, n = market, session, market.n
         self.unit = np.where(market.width > 0, market.width, 1.0)
         self.size = float(market.payoff_scale.mean()) or 1.0
-        form = (market.matrix + market.matrix.T) / 2 + np.diag(market.quadratic)
+        matrix = market.effects.dense
+        form = (matrix + matrix.T) / 2 + np.diag(market.quadratic)
         form = form * self.unit * self.unit[:, None] / self.size
         # Negative curvature is moved out of the matrix and into the concave terms.
         least = float(eigvalsh(form, subset_by_index=(0, 0))[0])
         shift = 0.0 if least > -1e-14 else -least * (1 + 1e-9)
         self.form, self.shift = form + shift * np.eye(n), shift * self.size / self.unit**2
-        self.matrix = market.matrix * self.unit * self.unit[:, None] / self.size
+        self.matrix = matrix * self.unit * self.unit[:, None] / self.size
         self.curvature = 2 * self.form.ravel()
         self.convex = market.part(market.parts.convex, market.grid)
         self.program = market.instance.formulation.cached("envelope", lambda: _program(n))

@@ -15,6 +15,10 @@ from vimodel.responses.coordinates import LANE_BUDGET
 from vimodel.tape.analysis import ranges
 from vimodel.tape.intervals import Interval, nan_to_unbounded
 
+# The tables take 64 kB for each coordinate, so 2 GB for this many.
+MOST_COORDINATES = 30_000
+# Branch and bound, and the listing of all equilibria, need C in full and its eigenvalues.
+MOST_BRANCHED = 3000
 CELLS = 2048
 # The grid, in shares of a range. It is finest near the lower bound, where concave costs curve most.
 SHARES = np.linspace(0.0, 1.0, CELLS + 1) ** 2
@@ -24,8 +28,13 @@ FEW_TRIALS = 9
 LOOSE_BOUND, BOUND_HALVINGS = 5, 40
 
 
-def market_of(instance: Instance) -> Market | str:
-    """The instance as a market, less any range that no firm would use; or why it is none."""
+def market_of(instance: Instance, most: int = MOST_COORDINATES) -> Market | str:
+    """The instance as a market, less any range that no firm would use; or why it is none.
+
+    ``most`` is the number of variables that the caller can take.
+    """
+    if instance.layout.size > most:
+        return f"it takes at most {most:,} variables"
 
     def build() -> Market | str:
         market = _as_declared(instance)
@@ -47,9 +56,26 @@ def _as_declared(instance: Instance) -> Market | str:
 
 
 def has_concave_costs(instance: Instance) -> bool:
-    """Whether the instance is a market in which some cost is not convex."""
+    """Whether the instance is a market that can be tabulated, in which some cost is not convex."""
+    return instance.layout.size <= MOST_COORDINATES and _is_concave(instance)
+
+
+def limit_exceeded(instance: Instance) -> str | None:
+    """If the instance is a market with concave costs, what its size rules out."""
+    size = instance.layout.size
+    if size <= MOST_BRANCHED or not _is_concave(instance):
+        return None
+    if size > MOST_COORDINATES:
+        return f"the methods for concave costs take at most {MOST_COORDINATES:,} variables"
+    return f"'branch-and-bound' takes at most {MOST_BRANCHED:,} variables"
+
+
+def _is_concave(instance: Instance) -> bool:
     declaration = instance.formulation.declaration
     if not declaration.players and declaration.mixed_term is None:
+        return False
+    # A market is bounded. Asking that first spares other large models the search for a structure.
+    if not all(map(finite, instance.implied_box)):
         return False
     market = _as_declared(instance)
     return isinstance(market, Market) and not market.is_convex
@@ -76,8 +102,7 @@ class Market:
         self.lower, self.upper = box
         self.width, self.middle = self.upper - self.lower, (self.lower + self.upper) / 2
         self.weights = instance.weights_of(instance.layout.owner)
-        self.matrix = self.weights[:, None] * parts.matrix
-        self.symmetric = np.allclose(self.matrix, self.matrix.T, rtol=1e-12, atol=0.0)
+        self.effects = parts.effects
         three = np.array([self.lower, self.middle, self.upper])
         costs = self.costs(three)
         if not finite(costs):
@@ -141,11 +166,11 @@ class Market:
         return self._evaluate(("part", "part_slopes"), trials, coefs)
 
     def prices(self, x: Floats) -> Floats:
-        return self.matrix @ (self.middle - x)
+        return self.effects @ (self.middle - x)
 
     def price_range(self, low: Floats, high: Floats) -> Interval:
         """The prices that each coordinate can face while x lies in a box."""
-        centre, reach = self.prices((low + high) / 2), np.abs(self.matrix) @ (high - low) / 2
+        centre, reach = self.prices((low + high) / 2), self.effects.reach(high - low) / 2
         return centre - reach, centre + reach
 
     @cached_property

@@ -13,6 +13,7 @@ import numpy as np
 
 from vimodel.compile.formulation import Formulation
 from vimodel.compile.instance import Instance
+from vimodel.concave.effects import CrossEffects
 from vimodel.linalg.jacobian import SparseJacobian
 from vimodel.numerics.arrays import Floats, Ints, span
 from vimodel.presentation.notation import brief
@@ -24,9 +25,6 @@ from vimodel.tape.functions import LOG, MUL
 from vimodel.tape.graph import Graph, Tape, joined
 from vimodel.tape.operations import ONE, Apply, written
 
-# The matrix C is dense.
-MOST_COORDINATES = 3000
-
 
 class OutsideClass(Exception):
     """The model is not such a market; the message says why."""
@@ -34,10 +32,10 @@ class OutsideClass(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """A model's C and the coefficients of its convex and its concave terms, for one instance."""
+    """An instance's weighted C, and the coefficients of its convex and its concave terms."""
 
     structure: Structure
-    matrix: Floats
+    effects: CrossEffects
     convex: Floats
     concave: Floats
 
@@ -47,8 +45,6 @@ def split(instance: Instance) -> Split:
     formulation, layout = instance.formulation, instance.layout
     if formulation.declaration.parts:
         raise OutsideClass("it takes games and VIs, not bifunctions")
-    if layout.size > MOST_COORDINATES:
-        raise OutsideClass(f"it takes at most {MOST_COORDINATES} variables")
     structure = formulation.cached("concave structure", lambda: _structure(formulation))
     if isinstance(structure, str):
         raise OutsideClass(structure)
@@ -65,8 +61,9 @@ def split(instance: Instance) -> Split:
     if neither.any():
         k = int(neither.argmax())
         raise OutsideClass(structure.blame(k, "is neither convex nor concave between the bounds"))
-    matrix = SparseJacobian(structure.cross(**inputs, trial=middle), layout.size).dense()
-    return Split(structure, matrix, coefs * convex, coefs * ~convex)
+    cross = SparseJacobian(structure.cross(**inputs, trial=middle), layout.size)
+    effects = CrossEffects(cross, instance.weights_of(layout.owner))
+    return Split(structure, effects, coefs * convex, coefs * ~convex)
 
 
 def _structure(formulation: Formulation) -> Structure | str:

@@ -82,6 +82,11 @@ class SparseJacobian:
         matrix, n = self.matrix, self.n
         return sp.csr_array(matrix[:n, :n] + matrix[:n, n:] @ self._gradients(matrix[n:, :n]))
 
+    def factors(self) -> tuple[Any, Any]:
+        """The sparse [A, B] and [I; (I − N)⁻¹C], whose product is the Jacobian."""
+        matrix, n = self.matrix, self.n
+        return matrix[:n], sp.vstack([sp.eye_array(n), self._gradients(matrix[n:, :n])])
+
     def _gradients(self, direct: Any) -> Any:
         """(I − N)⁻¹ direct, by the Neumann series I + N + N² + …, finite as N is nilpotent."""
         total = direct

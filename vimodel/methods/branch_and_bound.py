@@ -9,7 +9,7 @@ import numpy as np
 
 from vimodel.compile.instance import Point
 from vimodel.concave.envelope import Bound, Envelope
-from vimodel.concave.market import Market
+from vimodel.concave.market import MOST_BRANCHED, Market
 from vimodel.errors import NoEquilibrium, Stalled
 from vimodel.methods.concave_market import InMarket, at_rest, market_in, nearby_stationary
 from vimodel.methods.method import Iteration
@@ -38,6 +38,7 @@ class BranchAndBound(InMarket):
 
     name = "branch-and-bound"
     _max_iter = 5000
+    _most_variables = MOST_BRANCHED
 
     gap_tol: float | None = None
 

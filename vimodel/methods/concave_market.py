@@ -1,9 +1,11 @@
 """What the methods for markets with concave costs share."""
 
+from typing import ClassVar
+
 from vimodel.compile.instance import Instance, Point
 from vimodel.complementarity.attempts import solve_monotone
 from vimodel.complementarity.newton import polish
-from vimodel.concave.market import Market, market_of
+from vimodel.concave.market import MOST_COORDINATES, Market, market_of
 from vimodel.errors import MethodError
 from vimodel.methods.method import Method
 from vimodel.methods.oracle import Oracle, problem_of
@@ -14,8 +16,10 @@ from vimodel.numerics.tolerances import CONVERGED_RESIDUAL, HULL_ROUNDING
 class InMarket(Method):
     """A method for scalar choices in a box, with quadratic interaction and separable costs."""
 
+    _most_variables: ClassVar[int] = MOST_COORDINATES
+
     def _objection(self, instance: Instance) -> str | None:
-        market = market_of(instance)
+        market = market_of(instance, self._most_variables)
         return market if isinstance(market, str) else None
 
 

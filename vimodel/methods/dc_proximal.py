@@ -30,11 +30,12 @@ class DCProximal(InMarket):
 
     def iterate(self, oracle: Oracle, x: Floats) -> Iterator[Any]:
         market = market_in(oracle)
-        operator, sizes = Operator(market.instance), np.abs(market.matrix)
+        operator, effects = Operator(market.instance), market.effects
         smooth = market.instance.lifted.size == market.n
         # The default 1/c: a diagonal D with D ± (C + Cᵀ)/2 ⪰ 0, for the cross-effects C.
         unit = np.where(market.width > 0, market.width, 1.0)
-        safe = (sizes + sizes.T) @ unit / (2 * unit) + 1e-3 * market.payoff_scale / unit**2 + 1e-300
+        both_ways = effects.reach(unit) + effects.influence(unit)
+        safe = both_ways / (2 * unit) + 1e-3 * market.payoff_scale / unit**2 + 1e-300
         proximal = np.full(market.n, 1 / self.step) if self.step else safe
         # A secant estimate of the second derivative of each coordinate's smooth convex terms.
         curvature = np.zeros(market.n)

@@ -35,12 +35,7 @@ class TabulatedResponse(InMarket):
             yield Iteration(point, {}, preferred=True)
             x = point.x
         for rounds in itertools.count(1):
-            before, x, offset = x, x.copy(), market.middle - x
-            for i, (row, prices, levels) in enumerate(
-                zip(market.matrix, market.hull, market.supply, strict=True)
-            ):
-                x[i] = np.interp(row @ offset, prices, levels)
-                offset[i] = market.middle[i] - x[i]
+            before, x = x, _round(market, x)
             sizes = np.abs(x) + 1e-3 * market.width + 1e-300
             moved, cycles = largest((x - before) / sizes), closes_cycle(earlier, before, x, sizes)
             point = (
@@ -61,8 +56,20 @@ class TabulatedResponse(InMarket):
                 raise Stalled("the best responses cycle" if moved else "no firm moves")
 
 
+def _round(market: Market, x: Floats) -> Floats:
+    """x after each coordinate in turn has answered its price."""
+    moved, middle, hull, supply = np.empty(market.n), market.middle, market.hull, market.supply
+
+    def answer(i: int, price: float) -> float:
+        moved[i] = level = np.interp(price, hull[i], supply[i])
+        return middle[i] - level
+
+    market.effects.in_turn(middle - x, answer)
+    return moved
+
+
 def _potential(market: Market, x: Floats) -> float:
     """The game's exact potential, if the cross-effects are symmetric; otherwise NaN."""
-    if not market.symmetric:
+    if not market.effects.symmetric:
         return np.nan
     return float(market.costs(x[None]).sum() - market.prices(x) @ (x - market.middle) / 2)

@@ -68,16 +68,19 @@ class Responder(Protocol):
         """Their responses. What it says of other players is ignored."""
 
 
+def unsearched(convexity: Ints) -> Mask:
+    """The players whose convexity was only sampled, if too many to search for a verdict."""
+    sampled = convexity == Convexity.SAMPLED
+    return sampled & (sampled.sum() > MOST_SEARCHED)
+
+
 class IntervalSearch:
     """Branch and bound along single coordinates, which proves its bound."""
 
     def takes(self, players: Players, request: Request) -> Mask:
-        taken, sampled = (
-            request.convexity != Convexity.PROVED,
-            request.convexity == Convexity.SAMPLED,
-        )
-        if not request.moves and sampled.sum() > MOST_SEARCHED:
-            taken &= ~sampled
+        taken = request.convexity != Convexity.PROVED
+        if not request.moves:
+            taken &= ~unsearched(request.convexity)
         return taken & players.searchable if taken.any() else taken
 
     def ranges(

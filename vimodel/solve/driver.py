@@ -56,6 +56,8 @@ class Driver:
         self.endings: list[Ending] = []
         # What the user's own settings ruled out, to be told if the runs fail.
         self.hint = ""
+        # Whether `auto` chooses the methods.
+        self.automatic = False
         # Set when Ctrl-C ended a run.
         self.aborted = False
 

@@ -96,6 +96,7 @@ def _run(driver: Driver, method: Method | None, start: Any) -> None:
     if method is None:
         if session.chosen and objection_to(Newton(), instance) is None:
             driver.hint = "Leave the solver out to allow 'newton'."
+        driver.automatic = True
         run_auto(driver, problem)
     else:
         if isinstance(method, Stepped | DCProximal) and method.step:

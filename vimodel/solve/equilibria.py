@@ -13,7 +13,7 @@ from vimodel.compile.formulation import Formulation
 from vimodel.compile.instance import Instance, Point
 from vimodel.complementarity.newton import scale_at
 from vimodel.concave.enumeration import Enumeration
-from vimodel.concave.market import Market, market_of
+from vimodel.concave.market import MOST_BRANCHED, Market, market_of
 from vimodel.errors import Halt, Interrupted, ModelError, Status
 from vimodel.methods.concave_market import nearby_stationary
 from vimodel.methods.method import Iteration, Method, objection_to
@@ -59,7 +59,7 @@ def equilibria(formulation: Formulation, limit: Any, time_limit: Any) -> Equilib
     clock = Session(time_limit=None if time_limit == math.inf else time_limit)
     with formulation.lock, np.errstate(all="ignore"):
         search = _Search(validated(formulation), clock)
-        market = market_of(search.instance)
+        market = market_of(search.instance, MOST_BRANCHED)
         try:
             for solution in (
                 search.sampled(market) if isinstance(market, str) else search.enumerated(market)

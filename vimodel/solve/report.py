@@ -11,6 +11,7 @@ from vimodel.results.solution import Solution, Trace
 from vimodel.results.stats import Counts, Stats
 from vimodel.solve.auto import FINAL
 from vimodel.solve.driver import GAVE_UP, Driver, Ending
+from vimodel.solve.limits import size_limits
 
 # A longer story keeps its beginning and its end.
 MOST_TOLD = 4
@@ -44,6 +45,7 @@ def solution_of(driver: Driver) -> Solution:
     message = " Then ".join(sentences)
     if status in GAVE_UP:
         message += f" {reason(best.point)}"
+    message = " ".join([message, *size_limits(driver, best, status)])
     if status in _ADVICE:
         message += f" {_ADVICE[status]}"
     if status in GAVE_UP and driver.hint:
