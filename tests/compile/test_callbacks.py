@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import vimodel as vm
 from tests.compile.derivatives import condensed_dense, conditions_of, differences
 from vimodel.compile import callbacks
+from vimodel.tape.graph import Graph
 
 RANDOM = np.random.default_rng(0)
 MIX = RANDOM.normal(size=(6, 6))
@@ -129,3 +130,23 @@ def test_the_model_solves_after_its_function_has_raised():
     with pytest.raises(KeyError, match="mine"):
         vi.solve()
     assert vi.solve()[x] == pytest.approx(2)
+
+
+def test_the_tape_is_passed_over_as_often_for_many_functions_as_for_few(monkeypatch):
+    """xᵢ = a + xᵢ₊₁ / 2 around a ring gives x = 2a."""
+    passes, build = [], Graph.__init__
+
+    def counted(self, tape=None):
+        passes[-1] += 1
+        build(self, tape)
+
+    monkeypatch.setattr(Graph, "__init__", counted)
+    for n in (4, 40):
+        passes.append(0)
+        vi, a = vm.VI(), cp.Parameter(value=3.0)
+        x = [vi.variable(f"x{i}") for i in range(n)]
+        for own, ahead in zip(x, x[1:] + x[:1], strict=True):
+            vi.operator(own, lambda own, a, ahead: own - a - ahead / 2, of=[own, a, ahead])
+        solution = vi.solve()
+        assert_allclose([solution[x[-1]], solution.sensitivity(x[-1], a)], [6, 2], rtol=1e-6)
+    assert passes[0] == passes[1]

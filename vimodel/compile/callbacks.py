@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from itertools import takewhile
+from itertools import accumulate, pairwise, takewhile
 from typing import Any
 
 import numpy as np
@@ -30,20 +30,22 @@ class Callback:
         assert isinstance(record.operator, FunctionOperator)
         self.record, self.operator = record, record.operator
         self.shapes = [leaf.shape for leaf in self.operator.of]
-        self.ends = np.cumsum([leaf.size for leaf in self.operator.of])
+        ends = accumulate((leaf.size for leaf in self.operator.of), initial=0)
+        self.places = [slice(*pair) for pair in pairwise(ends)]
+        self.size = record.variable.size
         # While a run has a time limit, the clock's reading past which differences are cut short.
         self.deadline = math.inf
 
     def _arguments(self, flat: Floats) -> list[Any]:
-        parts = np.split(flat.copy(), self.ends[:-1])
-        return [part.reshape(shape)[()] for part, shape in zip(parts, self.shapes, strict=True)]
+        flat = flat.copy()
+        return [flat[at].reshape(s)[()] for at, s in zip(self.places, self.shapes, strict=True)]
 
     def __call__(self, flat: Floats) -> Floats:
         if not np.isfinite(flat).all():
-            return np.full(self.record.variable.size, np.nan)
+            return np.full(self.size, np.nan)
         result = self.operator.function(*self._arguments(flat))
         value, shape = self._numbers(result, "operator"), self.record.shape
-        if value.shape != shape and not value.size == self.record.variable.size == 1:
+        if value.shape != shape and not value.size == self.size == 1:
             raise ModelError(
                 f"The operator of '{self.record.name}' returned shape {value.shape}; it must "
                 f"return the variable's shape, {shape}."
@@ -93,7 +95,7 @@ class Callback:
         d = np.zeros(len(flat))
         d[moving] = (_inward(flat, box) * (0.5 + scatter(len(flat))))[moving]
         if not d.any():
-            return np.zeros(self.record.variable.size)
+            return np.zeros(self.size)
         return one_sided(self, flat, d, room_along(flat, d, *box), terms).noise
 
     def precise_jacobian(
@@ -104,7 +106,7 @@ class Callback:
         It takes some twenty times as many calls as ``jacobian``. Each argument moves to one side
         only, so it is for the caller to rule out a kink. The second result is each output's noise.
         """
-        step, height = _inward(flat, box)[chosen], self.record.variable.size
+        step, height = _inward(flat, box)[chosen], self.size
         noise = np.zeros(height)
 
         def change(direction: Floats) -> Floats:
@@ -122,29 +124,30 @@ class Callback:
 
     def _assembled(self, change: Callable[[Floats], Floats], step: Floats) -> tuple[Any, bool]:
         """J, given the map from u to J (u × step), and whether all of J was recovered."""
-        inverse = sp.diags_array(np.divide(1.0, step, out=np.zeros_like(step), where=step != 0))
+        inverse = np.divide(1.0, step, out=np.zeros_like(step), where=step != 0)
 
         def in_time(_: int) -> bool:
             return time.perf_counter() < self.deadline
 
-        height, width = self.record.variable.size, len(step)
+        height, width = self.size, len(step)
         if width <= DENSE_DIFFERENCES:
             columns = [
                 change((np.arange(width) == k) * 1.0) for k in takewhile(in_time, range(width))
             ]
             if len(columns) == width:
-                return sp.csr_array(np.reshape(columns, (width, height)).T) @ inverse, True
-        probe = scatter(width)
+                return _compressed(np.reshape(columns, (width, height)).T, inverse), True
+        probe, scaling = scatter(width), sp.diags_array(inverse)
         expected = change(probe)
         for half in takewhile(in_time, (1, 4, WIDEST_BAND)):
             matrix = _banded(change, height, width, half)
             if np.abs(matrix @ probe - expected).max() <= BAND_AGREEMENT * np.abs(expected).max():
-                return matrix @ inverse, True
+                return matrix @ scaling, True
         # A diagonal of the right size still gives the rows their scale.
-        return sp.diags_array(np.abs(expected[:width]), shape=(height, width)) @ inverse, False
+        diagonal = sp.diags_array(np.abs(expected[:width]), shape=(height, width), format="csr")
+        return diagonal @ scaling, False
 
     def _given(self, result: Any, flat: Floats, moving: Any) -> Any:
-        height = self.record.variable.size
+        height = self.size
         if not sp.issparse(result):
             result = self._numbers(result, "jacobian")
             if result.ndim != 2 and result.size in (height * len(moving), height * len(flat)):
@@ -158,6 +161,13 @@ class Callback:
             f"{(height, len(moving))}: a row for each entry of the operator, and a column for each "
             "entry of the variables in `of`."
         )
+
+
+def _compressed(table: Floats, factors: Floats) -> Any:
+    """A table with its columns scaled, in CSR form. For a small one, SciPy's own way is slow."""
+    kept = (table != 0) & (factors != 0)
+    columns, starts = kept.nonzero()[1], np.append(0, kept.sum(axis=1).cumsum())
+    return sp.csr_array((table[kept] * factors[columns], columns, starts), shape=table.shape)
 
 
 def _inward(v: Floats, box: Interval) -> Floats:

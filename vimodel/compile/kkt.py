@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
+from vimodel.compile.calls import Calls
 from vimodel.compile.formulation import Formulation
 from vimodel.compile.lifting import Lifted
 from vimodel.complementarity.cones import triangle
@@ -24,7 +25,7 @@ from vimodel.tape.derivatives import Jacobian, gradient
 from vimodel.tape.enclosures import rounding_errors
 from vimodel.tape.graph import Graph, Tape, joined
 from vimodel.tape.intervals import Interval
-from vimodel.tape.operations import ONE, Call
+from vimodel.tape.operations import ONE
 from vimodel.tape.simplify import simplify
 
 # How far inside its bounds a point is moved to find the limit of a term like 0 × ∞.
@@ -82,14 +83,16 @@ class TapeSystem:
         return g if inside is None else self.compiled.tape("conditions", w=inside, **self.inputs)
 
     def jacobian(self, w: Floats) -> SparseJacobian:
-        jacobian = self._tape_jacobian(w)
-        for op, outer, inner, moving in self.compiled.calls:
-            args = self.compiled.arguments(str(op.start), w=w, **self.inputs)
-            lower, upper = inner @ self.domain.lower, inner @ self.domain.upper
-            callback: Any = op.function
-            block, reliable = callback.jacobian(args, moving, lower, upper)
-            jacobian = _added(jacobian, outer @ block @ inner, reliable)
-        return jacobian
+        jacobian, calls = self._tape_jacobian(w), self.compiled.calls
+        if not calls:
+            return jacobian
+        arguments = calls.arguments(self.domain, w=w, **self.inputs)
+        found = [
+            site.callback.jacobian(args, site.moving, *ends)
+            for site, (args, ends) in zip(calls.sites, arguments, strict=True)
+        ]
+        blocks, reliable = zip(*found, strict=True)
+        return _added(jacobian, calls.chained(blocks), all(reliable))
 
     def _tape_jacobian(self, w: Floats) -> SparseJacobian:
         """The Jacobian with the results of function operators held fixed."""
@@ -165,20 +168,8 @@ class CompiledKKT:
         return not self.jacobian.varies_with("w")
 
     @cached_property
-    def calls(self) -> list[tuple[Call, Any, Any, Ints]]:
-        """For each function operator: how G reads it, how it reads w, and its moving arguments."""
-        tape, w, found = self.tape, self.tape.slots("w"), []
-        for op in tape.ops:
-            if isinstance(op, Call):
-                moving = np.flatnonzero(tape.depends(w)[op.args])
-                outer = Jacobian(tape, tape.outputs["conditions"], span(op.start, op.size))
-                inner = Jacobian(tape, op.args[moving], w)
-                found.append((op, outer.matrix(outer.coefs), inner.matrix(inner.coefs), moving))
-        return found
-
-    @cached_property
-    def arguments(self) -> Tape:
-        return Graph(self.tape).tape(**{str(op.start): op.args for op, *_ in self.calls})
+    def calls(self) -> Calls:
+        return Calls(self.tape)
 
 
 class CallAt(NamedTuple):
@@ -189,7 +180,7 @@ class CallAt(NamedTuple):
     box: Interval
     # The sizes of its terms, as ``one_sided`` takes them.
     terms: Floats
-    # As in ``CompiledKKT.calls``.
+    # Its own parts of the matrices of ``Calls``, and which of its arguments move with w.
     outer: Any
     inner: Any
     moving: Ints
@@ -230,34 +221,40 @@ class KKTSystem(TapeSystem):
         jacobian, calls = self._tape_jacobian(w), []
         rounding = rounding_errors(self.compiled.tape, "conditions", w=w, p=self.p)
         rounding[rounding == np.inf] = 0.0
-        for op, outer, inner, moving in self.compiled.calls:
-            args = self.compiled.arguments(str(op.start), w=w, p=self.p)
-            ends = inner @ self.domain.lower, inner @ self.domain.upper
+        if not (every := self.compiled.calls):
+            return Linearization(jacobian, rounding, [])
+        blocks, noises, arguments = [], [], every.arguments(self.domain, w=w, p=self.p)
+        for site, (args, ends) in zip(every.sites, arguments, strict=True):
+            callback, moving = site.callback, site.moving
+            outer, inner = every.outer[:, site.results], every.inner[site.rows]
             # A parameter keeps its sign, since the function may not be defined beyond 0.
             box = np.where(args > 0, 0.0, -np.inf), np.where(args < 0, 0.0, np.inf)
             box[0][moving], box[1][moving] = ends
-            callback: Any = op.function
             terms = callback.term_sizes(args, moving, *ends)
-            rounding = rounding + abs(outer) @ callback.noise(args, moving, box, terms)
+            noises.append(callback.noise(args, moving, box, terms))
             if callback.operator.jacobian is None:
                 block, _ = callback.precise_jacobian(args, moving, box, terms)
             else:
                 block, _ = callback.jacobian(args, moving, *ends)
             calls.append(CallAt(callback, args, box, terms, outer, inner, moving, block @ inner))
-            jacobian = _added(jacobian, outer @ calls[-1].by_point)
-        return Linearization(jacobian, rounding, calls)
+            blocks.append(block)
+        rounding = rounding + abs(every.outer) @ np.concatenate(noises)
+        return Linearization(_added(jacobian, every.chained(blocks)), rounding, calls)
 
     def by_parameters(self, w: Floats, entries: Ints, calls: list[CallAt]) -> ParameterDerivatives:
         """The derivatives at w by some entries of p. ``calls`` are those of ``linearized(w)``."""
         tape, data, p = self.compiled.tape, self.formulation.data, self.p
         slots, blocks = tape.slots("p")[entries], []
         conditions = Jacobian(tape, tape.outputs["conditions"], slots)(p=p, w=self.off_poles(w))
-        for call, (op, outer, _, _) in zip(calls, self.compiled.calls, strict=True):
-            args = sp.csc_array(Jacobian(tape, op.args, slots)(p=p, w=w))
+        every = self.compiled.calls
+        by_entries = Jacobian(tape, every.slots, slots)(p=p, w=w) if every else sp.csr_array((0, 0))
+        for call, site in zip(calls, every.sites, strict=True):
+            args = sp.csc_array(by_entries[site.args])
             chosen = np.unique(args.indices)
             block, noise = call.callback.precise_jacobian(call.args, chosen, call.box, call.terms)
             blocks.append((args, sp.csc_array(block @ args[chosen]), noise))
-            conditions = conditions + outer @ blocks[-1][1]
+        if every:
+            conditions = conditions + every.outer @ sp.vstack([block[1] for block in blocks])
         bounds = Jacobian(data, data.outputs["bounds"], data.slots("p")[entries])(p=p)
         lower, upper = (self.bound_positions(side) @ bounds for side in ("lower", "upper"))
         return ParameterDerivatives(
