@@ -25,6 +25,7 @@ from benchmarks import (
     psd,
     spatial,
     steps,
+    sweep,
     traffic,
 )
 from benchmarks.measure import Absent, Line, Settings, WrongAnswer, warm_up
@@ -43,6 +44,7 @@ ROWS: dict[str, Callable[[Settings], Iterator[Line]]] = {
     "traffic": traffic.traffic,
     "operators": operators.operators,
     "concave": concave.concave,
+    "sweep": sweep.sweep,
     "power": power.power,
     "grid": grid.grid,
     "capacity": capacity.capacity,

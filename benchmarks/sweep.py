@@ -2,12 +2,14 @@
 
 import argparse
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 import vimodel as vm
+from benchmarks.measure import Absent, Line, Settings, WrongAnswer, faster, rival
 
 CHOKE_PRICE = 120.0
 
@@ -29,11 +31,35 @@ def timed_sweep(firms: int, points: int, executor: Any) -> float:
     game, tax, price, costs = market(firms)
     table = game.sweep({tax: np.linspace(0, 80, points)}, {"price": price}, executor=executor)
     seconds = time.perf_counter() - started
-    margins = (table["price"] - table["tax"]).to_numpy()[:, None] - costs
-    implied = CHOKE_PRICE - np.maximum(margins, 0).mean(axis=1) / (1 + 1 / firms)
+    margins = [np.maximum(net - costs, 0).mean() for net in table["price"] - table["tax"]]
+    implied = CHOKE_PRICE - np.array(margins) / (1 + 1 / firms)
     if not np.abs(implied - table["price"].to_numpy()).max() <= 1e-4:
-        raise SystemExit("The sweep's prices are wrong, so its time means nothing.")
+        raise WrongAnswer("the sweep's prices are wrong")
     return seconds
+
+
+def on_dask(firms: int, points: int, workers: int) -> float:
+    """The same on local workers, whose start and imports are not the sweep's cost."""
+    distributed = rival("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            # Even without a dashboard, the scheduler serves a few pages.
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        timed_sweep(10, 16, client.get_executor())
+        return timed_sweep(firms, points, client.get_executor())
+
+
+def sweep(settings: Settings) -> Iterator[Line]:
+    firms, points = (10, 4) if settings.small else (20_000, 5000)
+    ours, alone = on_dask(firms, points, 2), timed_sweep(firms, points, None)
+    yield faster(f"{points} points, {firms} firms, 2 Dask workers", ours, "no executor", alone, 1.6)
 
 
 def main() -> None:
@@ -41,32 +67,14 @@ def main() -> None:
     parser.add_argument("--firms", type=int, default=5000)
     parser.add_argument("--points", type=int, default=200)
     options = parser.parse_args()
-    try:
-        from distributed import Client, LocalCluster
-    except ImportError:
-        raise SystemExit("This benchmark needs Dask: pip install 'vimodel[dask]'") from None
-
     print(f"{options.points} points of a market with {options.firms} firms")
-    timed_sweep(10, 4, None)
-    print(f"no executor     {timed_sweep(options.firms, options.points, None):6.2f} s")
-    seconds = {}
-    for count in (1, 2):
-        with (
-            LocalCluster(
-                n_workers=count,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                # Even without a dashboard, the scheduler serves a few pages.
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            ) as cluster,
-            Client(cluster) as client,
-        ):
-            # The workers' imports are not the sweep's cost.
-            timed_sweep(10, 16, client.get_executor())
-            seconds[count] = timed_sweep(options.firms, options.points, client.get_executor())
-        print(f"Dask workers: {count} {seconds[count]:6.2f} s")
-    print(f"2 workers are {seconds[1] / seconds[2]:.2f} x as fast as 1")
+    try:
+        timed_sweep(10, 4, None)
+        print(f"no executor     {timed_sweep(options.firms, options.points, None):6.2f} s")
+        for count in (1, 2):
+            print(f"Dask workers: {count} {on_dask(options.firms, options.points, count):6.2f} s")
+    except (Absent, WrongAnswer) as reason:
+        raise SystemExit(str(reason)) from None
 
 
 if __name__ == "__main__":

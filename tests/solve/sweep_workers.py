@@ -59,3 +59,18 @@ def grown_with_colliding_ids(model, taken):
     solutions = [model.solve(), model.solve("extragradient", solver="SCS", tol=1e-5)]
     assert all(solution.solved for solution in solutions)
     return [(solution[x], solution[z]) for solution in solutions]
+
+
+class Counted:
+    """x − a, with 800 kB of ballast. Each process that unpickles it adds its number to a file."""
+
+    def __init__(self, log):
+        self.log, self.ballast = log, bytes(800_000)
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+        with self.log.open("a") as file:
+            print(os.getpid(), file=file)
+
+    def __call__(self, x, a):
+        return x - a

@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose
 import vimodel as vm
 from tests.solve import sweep_workers as workers
 from vimodel.compile.formulation import Formulation
-from vimodel.solve import entry
+from vimodel.solve import allocator, entry
 
 COSTS = np.array([10.0, 16.0])
 CHOKES, CAPS = [70, 100, 130], [20, 45, 60, 500]
@@ -421,3 +421,50 @@ def test_a_forked_worker_does_not_wait_for_clarabels_threads():
     command = [sys.executable, "-c", FORKING]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "iteration_limit"
+
+
+@on("process", "dask")
+def test_each_worker_fetches_the_model_once_and_no_task_carries_it(executor, tmp_path, monkeypatch):
+    tasks, submit, log = [], executor.submit, tmp_path / "log"
+
+    def weighed(*task):
+        tasks.append(pickle.dumps(task))
+        return submit(*task)
+
+    monkeypatch.setattr(executor, "submit", weighed)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    vi, x, a = line(workers.Counted(log))
+    assert_allclose(
+        vi.sweep({a: range(36)}, {"x": x}, executor=executor)["x"], range(36), atol=1e-9
+    )
+    assert len(tasks) == 12
+    assert max(map(len, tasks)) < 2000
+    processes = log.read_text().split()
+    assert 1 <= len(processes) == len(set(processes))
+    assert list(tmp_path.iterdir()) == [log]
+
+
+def test_dask_workers_compile_once_and_the_scheduler_keeps_nothing(dask):
+    client = dask._client
+    client.wait_for_workers(2)
+    client.run(workers.compilations)
+    assert_is_cournot(duopoly().sweep(executor=dask))
+    assert max(client.run(workers.compilations).values()) == 1
+    assert not client.list_datasets()
+
+
+def test_any_other_executor_gets_the_model_with_its_tasks(process):
+    assert_is_cournot(duopoly().sweep(executor=SimpleNamespace(submit=process.submit)))
+
+
+@pytest.mark.parametrize("threshold", ["65536", "0"])
+def test_only_dasks_allocator_setting_is_suspended_and_it_is_put_back(threshold, monkeypatch):
+    settings = []
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", threshold)
+    monkeypatch.setattr("platform.libc_ver", lambda: ("glibc", "2"))
+    monkeypatch.setattr(allocator, "_set", settings.append)
+    with allocator.keeping_freed_memory():
+        with allocator.keeping_freed_memory():
+            pass
+        assert allocator.DASK not in settings
+    assert settings[-1:] == [allocator.DASK] * (threshold == "65536")

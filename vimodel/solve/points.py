@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
-import threading
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,15 +19,12 @@ from vimodel.presentation.notation import brief
 from vimodel.results.solution import Solution, point_of
 from vimodel.results.values import parameter_vector, plain
 from vimodel.solve import entry
-from vimodel.solve.serialization import Serialized
 from vimodel.solve.validation import validated
 
 # The statuses of rows that have no solution behind them.
 INVALID, ERROR, LOST = "invalid", "error", "lost"
 # Endings for which the neighbour's solution may have been a worse start than none.
 _TRY_COLD = (Status.STALLED, Status.DIVERGED, Status.STATIONARY)
-# How many sweeps' compiled models a worker keeps, since several may share an executor.
-KEPT = 4
 
 
 class GridPoint(NamedTuple):
@@ -170,37 +165,3 @@ class Runner:
 
 def _raised(row: int, error: Exception) -> PointResult:
     return PointResult(row, ERROR, f"{type(error).__name__}: {error}", error=error)
-
-
-_worker = threading.local()
-
-
-def solve_batch(
-    serialized: Serialized, points: Sequence[GridPoint]
-) -> tuple[list[PointResult], bool]:
-    """What an executor runs: the outcomes, and whether Ctrl-C cut them short."""
-    runners = vars(_worker).setdefault("runners", {})
-    # A thread gets the caller's own objects, and a process gets copies.
-    outcomes, shared = [], serialized.contents is not None
-    try:
-        if serialized.token not in runners:
-            if len(runners) >= KEPT:
-                del runners[next(iter(runners))]
-            job = serialized.contents if shared else serialized.unpickled()
-            runners[serialized.token] = Runner(job, Formulation(job.declaration))
-        for outcome in runners[serialized.token].run(points, shared):
-            outcomes.append(outcome if shared else _picklable(outcome))
-            if serialized.withdrawn.is_set():
-                break
-    except KeyboardInterrupt:
-        return outcomes, True
-    return outcomes, False
-
-
-def _picklable(outcome: PointResult) -> PointResult:
-    """An exception that does not survive pickling would break the pool; its text goes instead."""
-    try:
-        pickle.loads(pickle.dumps(outcome.error))
-    except Exception:
-        return outcome._replace(error=RuntimeError(outcome.message))
-    return outcome

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import itertools
-import math
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -19,22 +18,18 @@ from vimodel.compile.formulation import Formulation
 from vimodel.compile.labels import real_array
 from vimodel.compile.layout import parameter_value
 from vimodel.declaration.records import Parameter
-from vimodel.errors import ConvergenceWarning, Interrupted, ModelError, VimodelError
+from vimodel.errors import ConvergenceWarning, Interrupted, ModelError
 from vimodel.presentation.notation import brief
 from vimodel.results.solution import Solution, point_of
 from vimodel.solve.points import (
     ERROR,
     INVALID,
-    LOST,
     GridPoint,
     Job,
     PointResult,
     Runner,
-    solve_batch,
 )
-from vimodel.solve.serialization import Serialized, require_passed
-
-Record = Callable[[PointResult], None]
+from vimodel.solve.workers import distribute
 
 
 def sweep(
@@ -72,7 +67,7 @@ def sweep(
             for outcome in runner.run(valid_points(), shared=False):
                 record(outcome)
         else:
-            _distribute(runner.job, list(valid_points()), executor, record)
+            distribute(runner.job, list(valid_points()), executor, record)
     except KeyboardInterrupt:
         raise Interrupted(_table(runner.job, points, outcomes)) from None
     finally:
@@ -148,67 +143,6 @@ def _runner(
             parameter_value(parameter)
     runner.job = replace(runner.job, derived=list(derived.values()))
     return runner
-
-
-def _distribute(job: Job, points: list[GridPoint], executor: Executor, record: Record) -> None:
-    """Hand out runs of neighbouring points. They depend on the grid alone, not on the workers."""
-    require_passed(job.declaration, [*job.parameters, *job.derived])
-    serialized = Serialized(job, job.expressions)
-    pending: dict[Future[Any], list[GridPoint]] = {}
-
-    suspects: list[GridPoint] = []
-
-    def lose(batch: list[GridPoint], error: BaseException) -> None:
-        for row, _ in batch:
-            record(PointResult(row, LOST, f"{type(error).__name__}: {error}"))
-
-    def submit(batch: list[GridPoint]) -> None:
-        try:
-            pending[executor.submit(solve_batch, serialized, batch)] = batch
-        except BrokenExecutor as error:
-            lose(batch, error)
-
-    def collect(future: Future[Any], retrying: bool) -> bool:
-        batch = pending.pop(future)
-        try:
-            outcomes, interrupted = future.result()
-        except Exception as error:
-            if serialized.fault or isinstance(error, VimodelError):
-                raise
-            if retrying:
-                lose(batch, error)
-            else:
-                suspects.extend(batch)
-            return False
-        for outcome in outcomes:
-            record(outcome)
-        return bool(interrupted)
-
-    def drain(retrying: bool) -> None:
-        while pending:
-            # Waking now and then lets Ctrl-C in on every platform, and finds cancelled futures.
-            wait(pending, timeout=0.2, return_when=FIRST_COMPLETED)
-            if sum(collect(future, retrying) for future in list(pending) if future.done()):
-                raise KeyboardInterrupt
-
-    # Longer runs warm-start more points; more runs keep more workers busy.
-    length = max(1, math.ceil(math.sqrt(len(points)) / 2))
-    try:
-        for first in range(0, len(points), length):
-            submit(points[first : first + length])
-        drain(retrying=False)
-        # One point may be what kills its worker. Run alone, it takes no others with it.
-        for point in suspects:
-            submit([point])
-            drain(retrying=True)
-    except Exception:
-        if serialized.fault:
-            raise serialized.fault from None
-        raise
-    finally:
-        serialized.withdrawn.set()
-        for future in pending:
-            future.cancel()
 
 
 def _report(outcomes: list[PointResult]) -> None:
