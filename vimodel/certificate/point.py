@@ -25,7 +25,8 @@ from vimodel.numerics.tolerances import EPSILON, LEAST_GAIN, REGRET_ACCURACY, RO
 from vimodel.responses.convexity import Convexity
 from vimodel.responses.optimality import GlobalOptimality, global_optimality
 from vimodel.responses.players import Players
-from vimodel.responses.responders import Request, best_responses
+from vimodel.responses.responders import Request
+from vimodel.responses.suprema import suprema
 from vimodel.subproblems.scaled import LARGEST_POLISHED_CONE
 from vimodel.subproblems.session import Session
 from vimodel.subproblems.smooth import conic_or_smooth, verified_minimizer
@@ -172,7 +173,7 @@ class CertifiedPoint:
             self.x, convexity, sets, REGRET_ACCURACY, LEAST_GAIN, restarts=REGRET_RESTARTS
         )._replace(verified=True, stationary=self.error <= self.tol)
         with self.instance.formulation.in_use():
-            move, gain, _, failure = best_responses(self.players, request, convexity >= 0)
+            move, gain, _, failure = suprema(self.players, request)
         feasible = self.violation <= self.tol
         # At a point that breaks the constraints, a set that is barely empty defeats the solver.
         if (

@@ -97,6 +97,10 @@ REGRET_ACCURACY = 1e-12
 EASED_CONSTRAINT = 1e-5
 # How far a move may break a constraint: if it was guessed, and if it came from a solver.
 GUESSED_MOVE, SOLVED_MOVE = 1e-14, 1e-9
+# How fast a ray that came from a solver may leave the constraints, for each unit of its length.
+RAY_DRIFT = 1e-7
+# A gain whose rounding error is a larger share of it is replaced by a limit of better ones.
+TRUSTED_GAIN = 1e-9
 # Rounds that end this close to an earlier round's end, relative to their length, are a cycle.
 CYCLE_TOLERANCE = 1e-6
 # A round this short that is no shorter than the last is a solver's error, which does not shrink.

@@ -19,6 +19,7 @@ from vimodel.responses.unilateral import unilateral
 from vimodel.tape.analysis import ranges
 from vimodel.tape.derivatives import gradient
 from vimodel.tape.deviation import NOBODY, deviate
+from vimodel.tape.enclosures import rounding_errors
 from vimodel.tape.functions import MUL
 from vimodel.tape.graph import Graph, Tape
 from vimodel.tape.intervals import Interval
@@ -139,11 +140,13 @@ class Coordinates:
         accuracy: Floats,
         known: SlopeRange | None,
         to_beat: Floats | float = 0.0,
+        cautious: bool = False,
     ) -> Minima:
         """Search each range until no piece can beat the best point by more than ``accuracy``.
 
         An infinite end stands at HORIZON × ``units``; a best point out there gains without limit.
-        A point counts if it costs less than x does plus ``to_beat``.
+        A point counts if it costs less than x does plus ``to_beat``; if ``cautious``, by more than
+        its rounding error.
         """
         count, lanes, here = len(self.chosen), self.lanes, x[self.chosen]
         far = np.minimum(HORIZON * np.maximum(units, 1.0), 1e300)
@@ -156,6 +159,9 @@ class Coordinates:
         settled, columns = np.full(count, np.inf), np.arange(count)
 
         def note(trials: Floats, costs: Floats) -> None:
+            if cautious:
+                inputs = {"p": self.instance.p, "x": x, "trials": trials.ravel()}
+                costs = costs + rounding_errors(self.tape, "costs", **inputs)
             costs = np.where(np.isnan(costs), np.inf, costs)
             lane = costs.argmin(axis=0)
             better = costs[lane, columns] < best

@@ -76,7 +76,7 @@ class Players:
 
     def least_gain(self, x: Floats, share: float) -> Floats:
         """This share of each player's payoff scale, plus the rounding error of a gain."""
-        rounding = rounding_errors(self.formulation.tape, "costs", p=self.instance.p, x=x, y=x)
+        rounding = self.rounding(x, x)
         rounding = np.fmax(GAIN_ROUNDING * np.abs(self.costs(x, x)), rounding * (rounding < np.inf))
         return share * self.by_player(self.payoff_scale(x)) + rounding
 
@@ -89,6 +89,10 @@ class Players:
 
     def costs(self, x: Floats, y: Floats) -> Floats:
         return self.formulation.tape("costs", p=self.instance.p, x=x, y=y)
+
+    def rounding(self, x: Floats, y: Floats) -> Floats:
+        """Bounds on the rounding errors of those costs."""
+        return rounding_errors(self.formulation.tape, "costs", p=self.instance.p, x=x, y=y)
 
     def outer(self, x: Floats, movers: Mask, weights: Floats) -> Floats:
         """The tape's input x, with rows eased where rounding or a bystander breaks them."""
@@ -129,6 +133,12 @@ class Players:
         weights, on_ray = np.where(moving, 0.0, proximal), proximal if stationary else None
         y = verified_minimizer(self._subproblem, outer, x, weights, on_ray)
         return np.where(moving, y, x)
+
+    def held_back(self, x: Floats, movers: Mask, pull: float) -> Floats:
+        """The same with a proximal term, of this share of the payoff's scale, so that it exists."""
+        outer, moving = self._posed(x, movers)
+        weights = np.where(moving, pull, 1.0) / self.units(x) ** 2
+        return np.where(moving, verified_minimizer(self._subproblem, outer, x, weights, None), x)
 
     def allowed(self, x: Floats, y: Floats, movers: Mask, slack: float) -> Mask:
         """The movers whose constraints let them move alone from x to y."""

@@ -46,6 +46,8 @@ class Request(NamedTuple):
     # known to meet the first-order conditions.
     verified: bool = False
     stationary: bool = False
+    # Whether the interval search charges each move with the rounding error of its cost.
+    cautious: bool = False
 
 
 class Response(NamedTuple):
@@ -98,7 +100,9 @@ class IntervalSearch:
         x, chosen, convex_sets = request.x, search.chosen, request.sets != Convexity.NONCONVEX
         units = players.units(x)[chosen]
         accuracy = request.accuracy * players.payoff_scale(x)[chosen]
-        found = search.minimize(x, (low, high), units, accuracy, players.slopes)
+        found = search.minimize(
+            x, (low, high), units, accuracy, players.slopes, cautious=request.cautious
+        )
         y, gain = x.copy(), players.by_player(found.gain, chosen)
         y[chosen] = search.sharpened(x, found.point, low, high) if request.moves else found.point
         if request.moves:
