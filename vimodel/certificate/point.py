@@ -75,6 +75,7 @@ class CertifiedPoint:
             # well.
             self.distances = self.violations[own.variables]
         self._given = x
+        self._optimality: GlobalOptimality | None = None
 
     @property
     def exact(self) -> Point | None:
@@ -156,14 +157,22 @@ class CertifiedPoint:
 
     @cached_property
     def players(self) -> Players:
-        return Players(
-            self.instance, Session(), lambda: self.scale, partial(slopes_at, self.instance)
-        )
+        return self._players(Session())
 
-    @cached_property
+    def _players(self, clock: Session) -> Players:
+        return Players(self.instance, clock, lambda: self.scale, partial(slopes_at, self.instance))
+
+    @property
     def optimality(self) -> GlobalOptimality:
-        with self.instance.formulation.in_use():
-            return global_optimality(self.players, self.x, self.error, self.tol)
+        return self._optimality or self.optimality_within(Session())
+
+    def optimality_within(self, session: Session) -> GlobalOptimality:
+        """The same, or OutOfTime. Unfinished checks leave nothing, so no verdict rests on them."""
+        if self._optimality is None:
+            with self.instance.formulation.in_use():
+                players = self._players(session.aside())
+                self._optimality = global_optimality(players, self.x, self.error, self.tol)
+        return self._optimality
 
     @cached_property
     def responses(self) -> tuple[Floats, Floats]:

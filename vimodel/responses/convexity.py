@@ -36,9 +36,13 @@ class Convexity(IntEnum):
 
 # Typical moves of the variables, which are measured only if a proof fails.
 Sizes = Callable[[], Floats]
+# Raises OutOfTime past the time limit. Proofs run to their end, and only sampling calls it.
+TimeCheck = Callable[[], object]
 
 
-def cost_convexity(instance: Instance, x: Floats, sizes: Sizes) -> Ints:
+def cost_convexity(
+    instance: Instance, x: Floats, sizes: Sizes, check_time: TimeCheck = lambda: None
+) -> Ints:
     """A verdict on each player's cost, with its rivals at x."""
     formulation, p = instance.formulation, instance.p
     tape = formulation.tape
@@ -56,10 +60,11 @@ def cost_convexity(instance: Instance, x: Floats, sizes: Sizes) -> Ints:
             )
         if not unproved.any():
             return np.zeros(len(costs), dtype=int)
+    check_time()
     hessians = _hessians(
         formulation.cached, "cost Hessians", lambda: Hessians.of_sum(tape, "costs", "y")
     )
-    scalars = Scalars(tape, costs, 1.0, p, x)
+    scalars = Scalars(tape, costs, 1.0, p, x, check_time)
     nonconvex = refuted(instance, scalars, hessians, sizes())
     nonconvex |= _has_concave_maximum(instance, x)
     layout = instance.layout
@@ -73,7 +78,9 @@ def cost_convexity(instance: Instance, x: Floats, sizes: Sizes) -> Ints:
     )
 
 
-def row_convexity(instance: Instance, x: Floats, sizes: Sizes) -> Ints:
+def row_convexity(
+    instance: Instance, x: Floats, sizes: Sizes, check_time: TimeCheck = lambda: None
+) -> Ints:
     """A verdict on the set that each constraint row describes, with the rivals at x."""
     formulation, p = instance.formulation, instance.p
     tape = formulation.cached("rows", lambda: formulation.tape.only("rows"))
@@ -96,7 +103,7 @@ def row_convexity(instance: Instance, x: Floats, sizes: Sizes) -> Ints:
         doubtful = hessians.doubtful(p=p, x=x, y=instance.implied_box)
     if not doubtful.any():
         return verdicts
-    scalars = Scalars(tape, rows[chosen], -1.0, p, x)
+    scalars = Scalars(tape, rows[chosen], -1.0, p, x, check_time)
     nonconvex = refuted(instance, scalars, hessians, sizes()) | below_tangent(
         instance, scalars, sizes()
     )
@@ -105,14 +112,17 @@ def row_convexity(instance: Instance, x: Floats, sizes: Sizes) -> Ints:
     )
     for row in np.flatnonzero(verdicts == Convexity.SAMPLED)[:MOST_PROBED_ROWS, None]:
         owner = np.where(tape.feeds(rows[row])[y], 0, NOBODY)
-        if has_well(instance, Scalars(tape, rows[row], -1.0, p, x), owner, sizes())[0]:
+        if has_well(instance, Scalars(tape, rows[row], -1.0, p, x, check_time), owner, sizes())[0]:
             verdicts[row] = Convexity.NONCONVEX
     return verdicts
 
 
-def player_convexity(instance: Instance, x: Floats, sizes: Sizes) -> tuple[Ints, Ints]:
+def player_convexity(
+    instance: Instance, x: Floats, sizes: Sizes, check_time: TimeCheck = lambda: None
+) -> tuple[Ints, Ints]:
     """Verdicts on each player's whole problem, and on its constraints alone."""
-    costs, rows = cost_convexity(instance, x, sizes), row_convexity(instance, x, sizes)
+    costs = cost_convexity(instance, x, sizes, check_time)
+    rows = row_convexity(instance, x, sizes, check_time)
     owner = instance.formulation.row_owner
     sets = np.full(len(costs), rows[owner == NOBODY].max(initial=0))
     np.maximum.at(sets, owner[owner != NOBODY], rows[owner != NOBODY])

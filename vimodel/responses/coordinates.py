@@ -16,6 +16,7 @@ from vimodel.compile.instance import Instance
 from vimodel.numerics.arrays import Floats, Ints, Mask, span
 from vimodel.numerics.tolerances import COST_ROUNDING
 from vimodel.responses.unilateral import unilateral
+from vimodel.subproblems.session import Session
 from vimodel.tape.analysis import ranges
 from vimodel.tape.derivatives import gradient
 from vimodel.tape.deviation import NOBODY, deviate
@@ -80,8 +81,9 @@ def _separable(formulation: Formulation) -> Mask:
 class Coordinates:
     """The cost of each chosen coordinate's owner as that coordinate alone moves from x."""
 
-    def __init__(self, instance: Instance, chosen: Ints) -> None:
-        self.instance, self.chosen = instance, chosen
+    def __init__(self, instance: Instance, chosen: Ints, session: Session) -> None:
+        session.remaining()
+        self.instance, self.chosen, self.session = instance, chosen, session
         self.lanes = int(np.clip(LANE_BUDGET // len(chosen), 2, MOST_LANES))
         formulation = instance.formulation
         self.tape = formulation.cached(
@@ -91,6 +93,7 @@ class Coordinates:
 
     def evaluate(self, x: Floats, trials: Floats) -> tuple[Floats, Floats]:
         """Costs and slopes at ``trials``, which has a row for each lane."""
+        self.session.remaining()
         values = self.tape.run(p=self.instance.p, x=x, trials=trials.ravel())
         return values[self.tape.outputs["costs"]], values[self.tape.outputs["slopes"]]
 
@@ -116,6 +119,7 @@ class Coordinates:
         counted = (coordinate >= 0) & convex_rows[problems.row_owner]
 
         def holds(trial: Floats) -> Mask:
+            self.session.remaining()
             y = x.copy()
             y[chosen] = trial
             broken = problems.rows.shortfall(rows("rows", p=instance.p, x=outer, y=y)) != 0

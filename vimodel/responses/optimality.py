@@ -23,8 +23,13 @@ class GlobalOptimality(NamedTuple):
 
 
 def global_optimality(players: Players, x: Floats, error: float, tol: float) -> GlobalOptimality:
-    """Judge the players at x, whose first-order error is ``error``."""
-    convexity, sets = player_convexity(players.instance, x, lambda: players.sizes)
+    """Judge the players at x, whose first-order error is ``error``.
+
+    Sampling and searching raise OutOfTime at the deadline of the players' session.
+    """
+    convexity, sets = player_convexity(
+        players.instance, x, lambda: players.sizes, players.session.remaining
+    )
     # Away from stationary points a convex player gains too, so a search would show nothing.
     if (convexity == Convexity.PROVED).all() or not error <= tol:
         return GlobalOptimality(convexity, sets)

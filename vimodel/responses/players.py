@@ -162,6 +162,7 @@ class Players:
         weights = self.instance.weights_of(self.instance.layout.owner)
         errors = noise * self.scale.rows[: self.n] / weights
         for y in points:
+            self.session.remaining()
             gain = at_x - self.costs(x, y)
             better = movers & (gain > gains) & (gain < np.inf)
             if better.any():

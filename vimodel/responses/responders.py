@@ -90,7 +90,8 @@ class IntervalSearch:
     ) -> tuple[Coordinates, Interval]:
         """The coordinates that can be searched, and how far each may move."""
         x, chosen = request.x, np.flatnonzero(players.entries_of(players.searchable))
-        search, moving = Coordinates(players.instance, chosen), players.entries_of(movers)[chosen]
+        search = Coordinates(players.instance, chosen, players.session)
+        moving = players.entries_of(movers)[chosen]
         outer = players.outer(x, movers, np.ones(players.count))
         low, high = search.feasible_range(outer, request.sets != Convexity.NONCONVEX)
         return search, (np.where(moving, low, x[chosen]), np.where(moving, high, x[chosen]))

@@ -1,5 +1,6 @@
 """Counterexamples to convexity, sought at points that are the same in every run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,18 +24,21 @@ SAMPLING_BUDGET = 50_000_000
 
 @dataclass(frozen=True, eq=False)
 class Scalars:
-    """sign × some slots of a tape, as functions of y."""
+    """sign × some slots of a tape, as functions of y. Each use calls ``check_time`` first."""
 
     tape: Tape
     slots: Ints
     sign: float
     p: Floats
     x: Floats
+    check_time: Callable[[], object]
 
     def __call__(self, y: Floats) -> Floats:
+        self.check_time()
         return self.sign * self.tape.run(p=self.p, x=self.x, y=y)[self.slots]
 
     def least(self, box: Interval) -> Floats:
+        self.check_time()
         ends = ranges(self.tape, p=self.p, x=self.x, y=box)
         return self.sign * ends[self.sign < 0][self.slots]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from vimodel.certificate.point import CertifiedPoint, certify
 from vimodel.compile.instance import Instance, Point
-from vimodel.errors import Halt, Status, SubproblemInfeasible
+from vimodel.errors import Halt, OutOfTime, Status, SubproblemInfeasible
 from vimodel.methods.catalog import name_of
 from vimodel.methods.method import Method, iterations, traits_of
 from vimodel.methods.problem import Problem
@@ -24,6 +24,7 @@ GAVE_UP = (Status.STALLED, Status.DIVERGED, Status.ITERATION_LIMIT)
 # Endings that the certificate of the best point does not overrule.
 _UNAPPEALABLE = (Status.INTERRUPTED, Status.NO_EQUILIBRIUM, Status.INFEASIBLE)
 _CTRL_C = "Ctrl-C stopped it"
+_UNCHECKED = "before its stationary point was checked for global best responses"
 
 
 class Ending(NamedTuple):
@@ -155,8 +156,11 @@ class Driver:
         if status in GAVE_UP and not self.exhausted and point.violation > self.tol:
             status, reason = _unless_empty(problem, status, reason)
         if status not in _UNAPPEALABLE and point.stationary:
-            with self.session.timing("certifying"):
-                objection = point.optimality.objection
+            try:
+                with self.session.timing("certifying"):
+                    objection = point.optimality_within(self.session).objection
+            except OutOfTime as halt:
+                return Ending(method, halt.status, f"{halt} {_UNCHECKED}", point)
             if objection is None:
                 status, reason = Status.SOLVED, "the certificate holds"
             elif status not in (Status.TIME_LIMIT, Status.ITERATION_LIMIT):
