@@ -111,3 +111,33 @@ def test_many_players_are_abridged():
     for k in range(100):
         game.player(f"player {k}")
     assert str(game).endswith("… and 70 more players")
+
+
+def test_a_refilled_mask_is_printed_as_it_was_declared():
+    vi, mask = vm.VI(), np.zeros(4, bool)
+    x = vi.variable("x", 4)
+    for zone in (0, 1):
+        mask[:] = np.array([0, 0, 1, 1]) == zone
+        vi.subject_to(cp.sum(x[mask]) <= zone)
+    assert "sum(x[[0, 1]]) <= 0" in str(vi)
+    assert "sum(x[[2, 3]]) <= 1" in str(vi)
+
+
+@pytest.mark.parametrize(
+    ("key", "text"),
+    [
+        (lambda k: k, "[1, 0]"),
+        (lambda k: (slice(1, None), k), "1:, [1, 0]"),
+        (lambda k: (..., k), "..., [1, 0]"),
+        (lambda k: (None, k, 2), "None, [1, 0], 2"),
+        (lambda k: (k, slice(None), [3, 2]), "[1, 0], :, [3, 2]"),
+        (lambda k: (1, slice(None), k), "1, :, [1, 0]"),
+        (lambda k: np.eye(2, 3, dtype=bool), "[0, 1], [0, 1]"),
+        (lambda k: k[:0], "[]"),
+    ],
+)
+def test_a_refilled_index_is_printed_as_it_was_declared(key, text):
+    index = np.array([1, 0])
+    picked = cp.Variable((2, 3, 4), name="x")[key(index)]
+    index[:] = 0
+    assert brief(picked) == f"x[{text}]"

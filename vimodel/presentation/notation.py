@@ -14,6 +14,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from vimodel.presentation.subscripts import declared_key
+
 # Data with more entries than this are abbreviated.
 MOST_ENTRIES = 6
 
@@ -278,9 +280,9 @@ def _subscript(key: Any) -> str:
     return _data(key)
 
 
-def _index(attribute: str) -> Rule:
+def _index(key_of: Callable[[Any], Any]) -> Rule:
     def rule(node: Any) -> Form:
-        key = getattr(node, attribute)
+        key = key_of(node)
         inside = ", ".join(map(_subscript, key if isinstance(key, tuple) else [key]))
         return Form(Binding.ATOM, [Operand(node.args[0], Binding.ATOM), f"[{inside}]"])
 
@@ -328,8 +330,8 @@ PLAIN = Notation(
         "diag_vec": _diagonal,
         "diag_mat": _diagonal,
         "transpose": _transpose,
-        "index": _index("_orig_key"),
-        "special_index": _index("key"),
+        "index": _index(lambda node: node._orig_key),
+        "special_index": _index(declared_key),
         "Hstack": _stack("hstack"),
         "Vstack": _stack("vstack"),
         "Concatenate": _stack("concatenate"),
