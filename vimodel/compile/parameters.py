@@ -85,6 +85,26 @@ def called_back(parameters: Sequence[Parameter], settings: Settings) -> list[Any
             return [deepcopy(parameter.value) for parameter in parameters]
 
 
+def reads(callback: Parameter, parameter: Parameter) -> bool:
+    """Whether a CallbackParam asks for this parameter's value, directly or through others."""
+    kind, thread, asked = type(parameter), threading.get_ident(), list[str]()
+
+    def watch(self: Parameter, name: str) -> Any:
+        if name in ("value", "value_sparse") and threading.get_ident() == thread:
+            asked.append(name)
+        return kind.__getattribute__(self, name)
+
+    # Trying other values instead would miss a callback that is flat between those tried.
+    with _assigning:
+        _assigning.wait_for(_may_call_back)
+        parameter.__class__ = type(kind.__name__, (kind,), {"__getattribute__": watch})
+        try:
+            _ = callback.value
+        finally:
+            parameter.__class__ = kind
+    return bool(asked)
+
+
 @contextmanager
 def overridden(settings: Settings) -> Iterator[None]:
     """Make ``current_value`` give these values in this thread. The parameters are not set."""

@@ -3,6 +3,7 @@
 import io
 import pickle
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NoReturn
 
 import cvxpy as cp
@@ -61,7 +62,7 @@ class _ResultPickler(pickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, cp.CallbackParam):
             # The solution has the value that the callback gave.
-            return _plain_parameter, (item.shape, item.name(), item.id, item.attributes)
+            return _without_callback, (item.shape, item.name(), item.id, item.attributes)
         if isinstance(item, FunctionOperator):
             try:
                 pickle.dumps((item.function, item.jacobian))
@@ -70,8 +71,15 @@ class _ResultPickler(pickle.Pickler):
         return NotImplemented
 
 
-def _plain_parameter(shape: Any, name: str, number: int, attributes: dict[str, Any]) -> Parameter:
-    return cp.Parameter(shape, name, id=number, **attributes)
+def _without_callback(shape: Any, name: str, number: int, attributes: dict[str, Any]) -> Parameter:
+    return cp.CallbackParam(partial(_no_callback, name), shape, name=name, id=number, **attributes)
+
+
+def _no_callback(name: str) -> NoReturn:
+    raise ModelError(
+        f"This needs the callback of '{name}', which is not pickled with a solution. "
+        "Use model.solve(start=solution)."
+    )
 
 
 def _left_behind(*arguments: Any) -> NoReturn:

@@ -6,6 +6,7 @@ the change, and the same at any point that rounding cannot tell from the solutio
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +14,7 @@ import numpy as np
 
 from vimodel.certificate.point import CertifiedPoint
 from vimodel.compile.constraints import has_parts
+from vimodel.compile.parameters import reads
 from vimodel.complementarity.cones import unpacked
 from vimodel.complementarity.tangent import NoTangent
 from vimodel.declaration.records import Parameter
@@ -38,6 +40,7 @@ def sensitivity(point: CertifiedPoint, item: Any, parameter: Parameter) -> Any:
         try:
             change = SolutionChange(point, parameter)
             reader = (_Dual if is_dual else _Value)(point, item, change)
+            _require_direct(parameter, [*point.instance.formulation.parameters, *reader.parameters])
             if not len(change.entries) and not reader.uses_parameter:
                 raise ModelError(f"The parameter '{parameter.name()}' is not in this model.")
             columns = [_column(change, reader, k) for k in range(parameter.size)]
@@ -47,6 +50,21 @@ def sensitivity(point: CertifiedPoint, item: Any, parameter: Parameter) -> Any:
             ) from None
         result = np.moveaxis(reader.shaped(np.array(columns)), 0, -1)
         return plain(result.reshape(result.shape[:-1] + parameter.shape) + 0.0)
+
+
+def _require_direct(parameter: Parameter, used: list[Parameter]) -> None:
+    """Refuse a parameter that also acts through a callback, whose slope is unknown."""
+    for other in used:
+        if (
+            isinstance(other, cp.CallbackParam)
+            and other is not parameter
+            and reads(other, parameter)
+        ):
+            raise ModelError(
+                f"The CallbackParam '{other.name()}' reads '{parameter.name()}', and a callback "
+                "cannot be differentiated. Write it as an expression in parameters, which need "
+                "not be DPP."
+            )
 
 
 def _column(change: SolutionChange, reader: _Value | _Dual, k: int) -> Floats:
@@ -95,7 +113,7 @@ class _Value:
         inputs = {"p": parameter_vector(instance, parameters), "x": change.w[: self.n]}
         self.partials = Partials(tape, tape.outputs["value"].ravel(), "x", entries, **inputs)
         self.kinks = Kinks(tape, "x", entries, change.sizes, **inputs)
-        self.uses_parameter = bool(len(entries))
+        self.parameters, self.uses_parameter = parameters, bool(len(entries))
         self.magnitudes = abs(self.partials.by_point)
         self.magnitudes.data[~np.isfinite(self.magnitudes.data)] = 0.0
 
@@ -114,6 +132,7 @@ class _Value:
 class _Dual:
     """The change in a constraint's multiplier, unweighted if the constraint is a player's own."""
 
+    parameters: Sequence[Parameter] = ()
     uses_parameter = False
 
     def __init__(self, point: CertifiedPoint, constraint: Any, change: SolutionChange) -> None:
