@@ -20,10 +20,12 @@ from benchmarks import (
     grid,
     hydro,
     named,
+    operators,
     power,
     psd,
     spatial,
     steps,
+    sweep,
     traffic,
 )
 from benchmarks.measure import Absent, Line, Settings, WrongAnswer, warm_up
@@ -40,7 +42,9 @@ ROWS: dict[str, Callable[[Settings], Iterator[Line]]] = {
     "dense-large": dense.dense_large,
     "resolve": cournot.resolve,
     "traffic": traffic.traffic,
+    "operators": operators.operators,
     "concave": concave.concave,
+    "sweep": sweep.sweep,
     "power": power.power,
     "grid": grid.grid,
     "capacity": capacity.capacity,

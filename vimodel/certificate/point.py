@@ -25,7 +25,8 @@ from vimodel.numerics.tolerances import EPSILON, LEAST_GAIN, REGRET_ACCURACY, RO
 from vimodel.responses.convexity import Convexity
 from vimodel.responses.optimality import GlobalOptimality, global_optimality
 from vimodel.responses.players import Players
-from vimodel.responses.responders import Request, best_responses
+from vimodel.responses.responders import Request
+from vimodel.responses.suprema import suprema
 from vimodel.subproblems.scaled import LARGEST_POLISHED_CONE
 from vimodel.subproblems.session import Session
 from vimodel.subproblems.smooth import conic_or_smooth, verified_minimizer
@@ -74,6 +75,7 @@ class CertifiedPoint:
             # well.
             self.distances = self.violations[own.variables]
         self._given = x
+        self._optimality: GlobalOptimality | None = None
 
     @property
     def exact(self) -> Point | None:
@@ -155,14 +157,22 @@ class CertifiedPoint:
 
     @cached_property
     def players(self) -> Players:
-        return Players(
-            self.instance, Session(), lambda: self.scale, partial(slopes_at, self.instance)
-        )
+        return self._players(Session())
 
-    @cached_property
+    def _players(self, clock: Session) -> Players:
+        return Players(self.instance, clock, lambda: self.scale, partial(slopes_at, self.instance))
+
+    @property
     def optimality(self) -> GlobalOptimality:
-        with self.instance.formulation.in_use():
-            return global_optimality(self.players, self.x, self.error, self.tol)
+        return self._optimality or self.optimality_within(Session())
+
+    def optimality_within(self, session: Session) -> GlobalOptimality:
+        """The same, or OutOfTime. Unfinished checks leave nothing, so no verdict rests on them."""
+        if self._optimality is None:
+            with self.instance.formulation.in_use():
+                players = self._players(session.aside())
+                self._optimality = global_optimality(players, self.x, self.error, self.tol)
+        return self._optimality
 
     @cached_property
     def responses(self) -> tuple[Floats, Floats]:
@@ -172,7 +182,7 @@ class CertifiedPoint:
             self.x, convexity, sets, REGRET_ACCURACY, LEAST_GAIN, restarts=REGRET_RESTARTS
         )._replace(verified=True, stationary=self.error <= self.tol)
         with self.instance.formulation.in_use():
-            move, gain, _, failure = best_responses(self.players, request, convexity >= 0)
+            move, gain, _, failure = suprema(self.players, request)
         feasible = self.violation <= self.tol
         # At a point that breaks the constraints, a set that is barely empty defeats the solver.
         if (

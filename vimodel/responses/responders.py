@@ -46,6 +46,8 @@ class Request(NamedTuple):
     # known to meet the first-order conditions.
     verified: bool = False
     stationary: bool = False
+    # Whether the interval search charges each move with the rounding error of its cost.
+    cautious: bool = False
 
 
 class Response(NamedTuple):
@@ -68,16 +70,19 @@ class Responder(Protocol):
         """Their responses. What it says of other players is ignored."""
 
 
+def unsearched(convexity: Ints) -> Mask:
+    """The players whose convexity was only sampled, if too many to search for a verdict."""
+    sampled = convexity == Convexity.SAMPLED
+    return sampled & (sampled.sum() > MOST_SEARCHED)
+
+
 class IntervalSearch:
     """Branch and bound along single coordinates, which proves its bound."""
 
     def takes(self, players: Players, request: Request) -> Mask:
-        taken, sampled = (
-            request.convexity != Convexity.PROVED,
-            request.convexity == Convexity.SAMPLED,
-        )
-        if not request.moves and sampled.sum() > MOST_SEARCHED:
-            taken &= ~sampled
+        taken = request.convexity != Convexity.PROVED
+        if not request.moves:
+            taken &= ~unsearched(request.convexity)
         return taken & players.searchable if taken.any() else taken
 
     def ranges(
@@ -85,7 +90,8 @@ class IntervalSearch:
     ) -> tuple[Coordinates, Interval]:
         """The coordinates that can be searched, and how far each may move."""
         x, chosen = request.x, np.flatnonzero(players.entries_of(players.searchable))
-        search, moving = Coordinates(players.instance, chosen), players.entries_of(movers)[chosen]
+        search = Coordinates(players.instance, chosen, players.session)
+        moving = players.entries_of(movers)[chosen]
         outer = players.outer(x, movers, np.ones(players.count))
         low, high = search.feasible_range(outer, request.sets != Convexity.NONCONVEX)
         return search, (np.where(moving, low, x[chosen]), np.where(moving, high, x[chosen]))
@@ -95,7 +101,9 @@ class IntervalSearch:
         x, chosen, convex_sets = request.x, search.chosen, request.sets != Convexity.NONCONVEX
         units = players.units(x)[chosen]
         accuracy = request.accuracy * players.payoff_scale(x)[chosen]
-        found = search.minimize(x, (low, high), units, accuracy, players.slopes)
+        found = search.minimize(
+            x, (low, high), units, accuracy, players.slopes, cautious=request.cautious
+        )
         y, gain = x.copy(), players.by_player(found.gain, chosen)
         y[chosen] = search.sharpened(x, found.point, low, high) if request.moves else found.point
         if request.moves:
