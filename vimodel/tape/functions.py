@@ -6,6 +6,7 @@ A derivative is emitted as more tape, so there is no table of second derivatives
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -64,9 +65,14 @@ def _product_shape(args: Box, varies: Any) -> Shape:
     return Shape(linear, linear, [b[0] >= 0, a[0] >= 0], [b[1] <= 0, a[1] <= 0])
 
 
-def _exponent(low: Floats, high: Floats) -> Floats:
+def _power_bounds(args: Box) -> Interval:
     """An exponent is data, so its range is only rounding, under which a whole one stays whole."""
-    return np.where(np.ceil(low) <= high, np.ceil(low), low)
+    base, (low, high) = args[0], args[1]
+    if (low == high).all():
+        return intervals.power(base, low)
+    whole = np.ceil(low) <= high
+    one, other = (intervals.power(base, np.where(whole, np.ceil(low), end)) for end in (low, high))
+    return intervals.hull(*one, *other)
 
 
 def _power(args: Any) -> Floats:
@@ -81,10 +87,50 @@ def _power(args: Any) -> Floats:
 def _power_partial(g: Graph, args: Ints, out: Ints, k: int) -> Ints:
     base, exponent = args
     if k == 1:
-        return _times(g, out, g.apply(LOG, base))
+        return g.apply(_power_term(1), base, exponent, ONE)
     if (exponent == exponent[0]).all():
         exponent = exponent[:1]
-    return _times(g, exponent, g.apply(POWER, base, _shifted(g, -1, 1, exponent)))
+    lowered = _shifted(g, -1, 1, exponent)
+    if g.are_constant(exponent):
+        # Simplifying folds these, and removes the exponents 0 and 1.
+        return _times(g, exponent, g.apply(POWER, base, lowered))
+    return g.apply(_power_term(0), base, lowered, exponent)
+
+
+@cache
+def _power_term(logs: int) -> Function:
+    """c × x ** p × log(x) ** ``logs``, of (x, p, c). All derivatives of x ** p are sums of these.
+
+    Taken as one function, it is 0 where c or x ** p is, while a product of slots would be 0 × ∞.
+    That gives x ** 1 the second derivative 0 at x = 0, and 0 ** p the slope 0 in p.
+    """
+
+    def value(args: Any) -> Floats:
+        base, exponent, coef = args
+        result = _power((base, exponent))
+        if logs:
+            result = np.where(result == 0, 0.0, result * np.log(base) ** logs)
+        return np.where(coef == 0, 0.0, coef * result)
+
+    def partial(g: Graph, args: Ints, out: Ints, k: int) -> Ints:
+        base, exponent, coef = args
+        if k == 2:
+            return g.apply(_power_term(logs), base, exponent, ONE)
+        if k == 1:
+            return g.apply(_power_term(logs + 1), base, exponent, coef)
+        lowered = _shifted(g, -1, 1, exponent)
+        terms = [(1, g.apply(_power_term(logs), base, lowered, _times(g, coef, exponent)))]
+        if logs:
+            terms.append((logs, g.apply(_power_term(logs - 1), base, lowered, coef)))
+        return g.combine(*terms)
+
+    def bounds(args: Box) -> Interval:
+        result = intervals.product(args[2], _power_bounds(args))
+        for _ in range(logs):
+            result = intervals.product(result, LOG.bounds(args[:1]))
+        return result
+
+    return Function("power", value, partial, bounds)
 
 
 def _power_shape(args: Box, varies: Any) -> Shape:
@@ -176,7 +222,7 @@ POWER = Function(
     "power",
     _power,
     _power_partial,
-    lambda args: intervals.power(args[0], _exponent(*args[1])),
+    _power_bounds,
     _power_shape,
     positive=lambda args: [(args[1] < 0) | (args[1] != np.round(args[1])), False],
 )

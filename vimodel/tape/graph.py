@@ -6,6 +6,7 @@ needs, and returns an immutable ``Tape``.
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
@@ -148,6 +149,18 @@ class Graph:
     def constant(self, values: ArrayLike) -> Ints:
         """Slots that hold these numbers."""
         return self.combine((values, ONE))
+
+    def are_constant(self, slots: Ints) -> bool:
+        """Whether all these slots are constants, or sums of them."""
+        pending = np.unique(slots[slots > ONE])
+        while len(pending):
+            last = int(pending[-1])
+            op = self.ops[bisect_right(self.ops, last, key=lambda op: op.start) - 1]
+            if not (isinstance(op, Linear) and op.start <= last < op.start + op.size):
+                return False
+            args = op.args[np.isin(op.start + op.rows, pending)]
+            pending = np.union1d(pending[pending < op.start], args[args > ONE])
+        return True
 
     def total(self, slots: Ints, coefs: ArrayLike = 1.0) -> Ints:
         """Weighted sums along the last axis."""
