@@ -37,6 +37,7 @@ PUBLIC = {
         **dict.fromkeys(("Game", "VI", "EquilibriumProblem"), "(name=None)"),
         **plain("Solution Certificate Status methods networks plot problems"),
         "compare": "(models, methods=None, solvers=None, **options)",
+        "power": "(x, p)",
         **plain("VimodelError ModelError MethodError DataError ConvergenceWarning Interrupted"),
     },
     "vm.methods": {

@@ -3,6 +3,7 @@
 from vimodel import methods, networks, plot, problems
 from vimodel.certificate.certificate import Certificate
 from vimodel.comparison import compare
+from vimodel.compile.power import power
 from vimodel.dsl.equilibrium_problem import EquilibriumProblem
 from vimodel.dsl.game import Game
 from vimodel.dsl.vi import VI
@@ -36,5 +37,6 @@ __all__ = [
     "methods",
     "networks",
     "plot",
+    "power",
     "problems",
 ]

@@ -65,9 +65,9 @@ def slots_of(graph: Graph, arg: Any) -> Ints:
 
 def rule_for(node: Expression) -> Rule:
     """The rule for an atom. One of parameters alone needs no entry: its value is enough."""
-    # A subclass may compute anything, so only CVXPY's own classes count.
+    # A subclass may compute anything, so only CVXPY's own classes count, and ours.
     kind = type(node)
-    if kind.__name__ in RULES and kind.__module__.startswith("cvxpy."):
+    if kind.__name__ in RULES and kind.__module__.startswith(("cvxpy.", "vimodel.")):
         return RULES[kind.__name__]
     if isinstance(node, Atom) and node.is_constant():
         return _on_slots(evaluated_atom)
@@ -203,15 +203,18 @@ def _quad_over_lin(low: Walk, node: Expression, args: list[Any]) -> Ints:
 
 def _power(low: Walk, node: Expression, args: list[Any]) -> Ints:
     # node.p is the exponent as written; CVXPY's own canonical form would round it.
-    g, base, p = low.graph, node.args[0], node.p
-    if type(base).__name__ == "DivExpression" and type(p).__name__ == "Constant" and p.value % 1:
-        top, bottom = map(low.lowered, base.args)
-        if type(top) is Known and (top.dense > 0).all():
-            # (c / Q) ** p, the usual isoelastic price, is one function of Q rather than two.
-            return g.combine(
-                (top.dense**p.value, g.apply(fn.POWER, slots_of(g, bottom), g.constant(-p.value)))
-            )
-    return g.apply(fn.POWER, slots_of(g, args[0]), low(p))
+    g, base = low.graph, node.args[0]
+    plain = g.apply(fn.POWER, slots_of(g, args[0]), low(node.p))
+    if type(base).__name__ != "DivExpression":
+        return plain
+    top, bottom, p = map(low.lowered, (*base.args, node.p))
+    if type(top) is not Known or type(p) is not Known:
+        return plain
+    # (c / Q) ** p, the usual isoelastic price, is one function of Q rather than two.
+    isoelastic = (top.dense > 0) & (p.dense % 1 != 0)
+    factor = np.where(isoelastic, top.dense, 1.0) ** p.dense
+    joint = g.combine((factor, g.apply(fn.POWER, slots_of(g, bottom), g.constant(-p.dense))))
+    return np.where(isoelastic, joint, plain)
 
 
 def _pnorm(low: Walk, node: Expression, args: list[Any]) -> Ints:
@@ -318,6 +321,7 @@ RULES: dict[str, Rule] = {
     "quad_over_lin": _quad_over_lin,
     "Power": _power,
     "PowerApprox": _power,
+    "EntrywisePower": _power,
     "exp": _elementwise(fn.EXP),
     "xexp": _elementwise(fn.XEXP),
     "log": _elementwise(fn.LOG),

@@ -92,7 +92,7 @@ def reads(callback: Parameter, parameter: Parameter) -> bool:
     def watch(self: Parameter, name: str) -> Any:
         if name in ("value", "value_sparse") and threading.get_ident() == thread:
             asked.append(name)
-        return kind.__getattribute__(self, name)
+        return object.__getattribute__(self, name)
 
     # Trying other values instead would miss a callback that is flat between those tried.
     with _assigning:

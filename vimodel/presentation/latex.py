@@ -165,7 +165,7 @@ def _fraction(node: Any) -> Form:
 
 
 def _power(node: Any) -> Form:
-    if isinstance(node.p, cp.Constant) and node.p.value == 0.5:
+    if isinstance(node.p, cp.Constant) and node.p.shape == () and node.p.value == 0.5:
         return _between(r"\sqrt{", "}")(node)
     return Form(
         Binding.POWER, ["{", Operand(node.args[0], Binding.ATOM), "}^{", Operand(node.p), "}"]
@@ -204,6 +204,7 @@ LATEX = Notation(
         "DivExpression": _fraction,
         "Power": _power,
         "PowerApprox": _power,
+        "EntrywisePower": _power,
         "Pnorm": _norm,
         "PnormApprox": _norm,
         "norm1": _between(r"\left\|", r"\right\|_{1}"),

@@ -320,6 +320,7 @@ PLAIN = Notation(
         "DivExpression": _infix(" / ", Binding.PRODUCT),
         "Power": _power,
         "PowerApprox": _power,
+        "EntrywisePower": _power,
         "Pnorm": _norm,
         "PnormApprox": _norm,
         "quad_over_lin": _quad_over_lin,
