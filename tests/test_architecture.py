@@ -15,7 +15,7 @@ SOURCE = {
     for path in (ROOT / "vimodel").rglob("*.py")
 }
 # Other libraries' names that begin with an underscore.
-FOREIGN = {"_replace", "_asdict", "_repr_png_", "_select_mat"}
+FOREIGN = {"_orig_key", "_replace", "_asdict", "_repr_png_", "_select_mat"}
 
 
 def imports(tree, modules):

@@ -139,6 +139,9 @@ SMOOTH = {
     "exact power": lambda x: cp.power(x, 1.2345678, approx=False),
     "parameter exponent": lambda x: cp.power(x, parameter(1.7)),
     "constant to a parameter": lambda x: x + cp.power(cp.Constant(2.0), parameter(1.7)),
+    "an exponent for each entry": lambda x: vm.power(
+        x, np.linspace(-1, 3, x.size).reshape(x.shape)
+    ),
     **{
         atom.__name__: lambda X, atom=atom: atom(X)
         for atom in (

@@ -28,7 +28,7 @@ from vimodel.responses.responders import IntervalSearch, Request, Response, best
 # The shares of the way that are left on a path to a point, and the lengths of moves along a ray.
 APPROACH, RAY = 0.75 ** np.arange(125), 4.0 ** np.arange(200)
 # A move of this many typical sizes, toward no bound, may be on its way to infinity.
-FAR = 100
+FAR_MOVE = 100
 # The proximal weights of two solves whose answers show which way an unbounded problem runs off.
 PULLS = 1e-3, 1e-6
 
@@ -72,7 +72,7 @@ def _beyond_far_moves(players: Players, request: Request, found: Response) -> Re
     movers = np.isfinite(found.gain) & (
         request.convexity == Convexity.NONCONVEX if request.stationary else True
     )
-    far = players.entries_of(movers) & (np.abs(step) > FAR * players.units(x))
+    far = players.entries_of(movers) & (np.abs(step) > FAR_MOVE * players.units(x))
     limit = _along_ray(players, x, np.where(far, x, found.move), np.where(far, step, 0.0))
     return _replaced(players, found, limit, limit.gain > found.gain)
 
