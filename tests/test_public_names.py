@@ -36,6 +36,8 @@ PUBLIC = {
     "vm": {
         **dict.fromkeys(("Game", "VI", "EquilibriumProblem"), "(name=None)"),
         **plain("Solution Certificate Status methods networks plot problems"),
+        "align": "(values, like, *, rename=None, fill=None)",
+        "sum_by": "(expr, by, *, rename=None)",
         "compare": "(models, methods=None, solvers=None, **options)",
         **plain("VimodelError ModelError MethodError DataError ConvergenceWarning Interrupted"),
     },

@@ -15,6 +15,7 @@ from vimodel.errors import (
     Status,
     VimodelError,
 )
+from vimodel.labels.operations import align, sum_by
 from vimodel.results.solution import Solution
 
 __version__ = "0.1.0"
@@ -32,9 +33,11 @@ __all__ = [
     "Solution",
     "Status",
     "VimodelError",
+    "align",
     "compare",
     "methods",
     "networks",
     "plot",
     "problems",
+    "sum_by",
 ]

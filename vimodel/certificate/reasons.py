@@ -1,15 +1,14 @@
 """Why a point does not hold, in the model's own names."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from vimodel.certificate.point import CertifiedPoint
 from vimodel.compile.instance import Instance
-from vimodel.compile.labels import capitalized
-from vimodel.declaration.records import Axis
+from vimodel.labels.naming import Entry
 from vimodel.numerics.arrays import largest
+from vimodel.presentation.spelling import capitalized
 
 
 def reason(point: CertifiedPoint) -> str:
@@ -47,7 +46,8 @@ def worst(point: CertifiedPoint, count: int) -> Any:
 
     errors = np.maximum(point.errors, point.violations)
     chosen = np.argsort(-errors, kind="stable")[:count]
-    rows = [(*_located(point.instance, int(k)), point.g[k], errors[k]) for k in chosen]
+    entries = {k: _located(point.instance, int(k)) for k in chosen}
+    rows = [(entry.name, entry.label, point.g[k], errors[k]) for k, entry in entries.items()]
     return pd.DataFrame(rows, columns=["name", "label", "value", "error"])
 
 
@@ -60,27 +60,11 @@ def _named(instance: Instance, k: int) -> str:
     return "the condition for a nonsmooth term"
 
 
-def _located(instance: Instance, k: int) -> tuple[str, Any]:
-    """The variable or constraint that a coordinate of w belongs to, and its label there."""
-    for record, where in instance.layout.where.items():
-        if k < where.stop:
-            if record.symmetric:
-                # The stored entry that a unit vector unpacks to.
-                unit = np.zeros(instance.layout.size)
-                unit[k] = 1.0
-                k = where.start + int(instance.layout.value(record, unit).argmax())
-            return record.name, _label(record.axes, k - where.start)
+def _located(instance: Instance, k: int) -> Entry:
+    """The variable or constraint that a coordinate of w belongs to, and its labels there."""
     row = k - instance.kkt.slices.multipliers.start
-    for constraint, rows in instance.formulation.placed.items():
-        if rows.size and rows.flat[0] <= row <= rows.flat[-1]:
-            axes = [Axis(None, range(size)) for size in rows.shape]
-            if constraint.owner and constraint.owner.axis:
-                axes[0] = constraint.owner.axis
-            return constraint.name, _label(axes, row - rows.flat[0])
-    return ("psd=True" if 0 <= row < len(instance.formulation.rows) else "nonsmooth term"), ""
-
-
-def _label(axes: Sequence[Axis], position: int) -> Any:
-    at = np.unravel_index(position, [len(axis) for axis in axes])
-    labels = tuple(axis.labels[int(j)] for axis, j in zip(axes, at, strict=True))
-    return labels if len(labels) > 1 else labels[0] if labels else ""
+    if k < instance.layout.size:
+        return instance.layout.located(k)
+    if 0 <= row < len(instance.formulation.rows):
+        return instance.formulation.located(row)
+    return Entry("nonsmooth term")

@@ -28,6 +28,9 @@ from vimodel.complementarity.system import Rows
 from vimodel.declaration.records import ConstraintRecord, Declaration, FunctionOperator
 from vimodel.declaration.serialization import dumps_for_results, loads_for_results
 from vimodel.errors import ModelError
+from vimodel.labels.constraints import constraint_axes
+from vimodel.labels.index_sets import is_labelled
+from vimodel.labels.naming import Entry, entry_at
 from vimodel.numerics.arrays import Ints, span
 from vimodel.presentation.notation import brief
 from vimodel.tape.deviation import NOBODY, deviate
@@ -141,21 +144,16 @@ class Formulation(Bifunction):
         for record in self.declaration.constraints:
             where = f"the constraint '{record.name}'"
             blocks.append(_within(where, lambda c: lower_constraint(low, c), record.constraint))
-            owners.append(record.owner)
+            owners.append(layout.owners(record, blocks[-1].slots.size))
             self.placed[record] = span(count, blocks[-1].slots.size).reshape(blocks[-1].slots.shape)
             count += blocks[-1].slots.size
         for variable in layout.records:
             if variable.psd:
                 stored = leaves.x[layout.where[variable]].reshape(*variable.shape[:-2], -1)
                 blocks.append(Block(stored, cone=Semidefinite))
-                owners.append(variable.owner)
+                owners.append(layout.owner[layout.where[variable]])
         # The player that each row binds; NOBODY for shared rows.
-        self.row_owner = joined(
-            layout.members(owner).repeat(block.slots.size // owner.count)
-            if owner
-            else np.full(block.slots.size, NOBODY, dtype=np.int32)
-            for block, owner in zip(blocks, owners, strict=True)
-        )
+        self.row_owner = joined(owners)
         return blocks
 
     def _paired(self, low: Lowering, y: Ints) -> list[Ints]:
@@ -211,8 +209,8 @@ class Formulation(Bifunction):
         movable = self.tape.depends(self.tape.slots("y"))[slots]
         for record, index in self.placed.items():
             if record.owner:
-                index = index.reshape(record.owner.count, -1)
-                stuck = np.flatnonzero(self.quasi[index].any(axis=1) & ~movable[index].any(axis=1))
+                member = self.row_owner[index] - self.layout.first_member[record.owner]
+                stuck = np.setdiff1d(member[self.quasi[index]], member[movable[index]])
                 if len(stuck):
                     raise ModelError(
                         f"The constraint '{record.name}', {brief(record.constraint)}, binds "
@@ -226,12 +224,26 @@ class Formulation(Bifunction):
         with self.lock, np.errstate(all="ignore"):
             yield
 
-    def row_name(self, row: int) -> str:
-        """How messages name the constraint that a row belongs to."""
+    def _constraint_at(self, row: int) -> ConstraintRecord | None:
+        """The constraint that a row belongs to; None for the rows that psd=True adds."""
         for record, index in self.placed.items():
             if index.size and index.flat[0] <= row <= index.flat[-1]:
-                return f"'{record.name}' ({brief(record.constraint)})"
-        return "psd=True"
+                return record
+        return None
+
+    def located(self, row: int) -> Entry:
+        """The constraint that a row belongs to, and its labels there."""
+        if (record := self._constraint_at(row)) is None:
+            return Entry("psd=True")
+        index = self.placed[record]
+        return entry_at(record.name, constraint_axes(record, index.shape), row - index.flat[0])
+
+    def row_name(self, row: int) -> str:
+        """How messages name a row: by its constraint, and by its labels if it has any."""
+        if (record := self._constraint_at(row)) is None:
+            return "psd=True"
+        labelled = any(map(is_labelled, constraint_axes(record, self.placed[record].shape)))
+        return f"'{self.located(row) if labelled else record.name}' ({brief(record.constraint)})"
 
     def player_name(self, number: int) -> str:
         """How messages name a player, counting each member of a family."""

@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel.compile import matrices
-from vimodel.compile.labels import capitalized, fitted, holds_expressions, is_pandas, real_array
 from vimodel.compile.lowering import Lowering
 from vimodel.compile.parameters import current_value
+from vimodel.compile.user_data import fitted, holds_expressions, real_array
 from vimodel.complementarity.cones import packed, triangle, unpacked
 from vimodel.declaration.records import (
+    ConstraintRecord,
     Declaration,
     Expression,
     Parameter,
@@ -22,11 +23,14 @@ from vimodel.declaration.records import (
     player_record,
 )
 from vimodel.errors import ModelError
+from vimodel.labels.index_sets import is_pandas
+from vimodel.labels.naming import Entry, entry_at
 from vimodel.numerics.arrays import Floats, Ints
 from vimodel.numerics.tolerances import ASYMMETRY
 from vimodel.presentation.notation import brief
+from vimodel.presentation.spelling import capitalized
 from vimodel.tape.deviation import NOBODY
-from vimodel.tape.graph import Graph
+from vimodel.tape.graph import Graph, joined
 
 NO_INTEGERS = (
     "cannot be integer or boolean: variables are continuous. Relax it to an interval, or let the "
@@ -53,10 +57,7 @@ class Layout:
             self.where[record] = slice(self.size, self.size + size)
             self.size += size
         # The player, counting each member of a family, that owns each entry of x.
-        self.owner = np.full(self.size, NOBODY, dtype=np.int32)
-        for record, where in self.where.items():
-            if record.owner:
-                self.owner[where].reshape(record.owner.count, -1).T[:] = self.members(record.owner)
+        self.owner = joined(self.owners(r, own.stop - own.start) for r, own in self.where.items())
         self._records = {id(record.variable): record for record in self.records}
         # In an unpickled solution: its variables, parameters and constraints, by CVXPY's ids.
         self.copies: dict[int, list[Any]] = {}
@@ -80,6 +81,17 @@ class Layout:
     def members(self, player: PlayerRecord) -> Ints:
         """The numbers of a player's members."""
         return np.arange(player.count, dtype=np.int32) + self.first_member[player]
+
+    def owners(self, record: VariableRecord | ConstraintRecord, size: int) -> Ints:
+        """The player that owns each of a variable's or a constraint's ``size`` stored entries."""
+        if record.owner is None:
+            return np.full(size, NOBODY, dtype=np.int32)
+        numbers = self.members(record.owner)
+        if record.members is not None:
+            # One member owns the whole of a symmetric matrix, of which only half is stored.
+            halved = isinstance(record, VariableRecord) and record.symmetric
+            numbers = numbers[record.members[..., 0, 0] if halved else record.members].ravel()
+        return numbers.repeat(size // len(numbers))
 
     def player(self, player: Any) -> PlayerRecord:
         """The record of one of the game's players."""
@@ -140,14 +152,20 @@ class Layout:
         rows, columns, weights = triangle(record.shape[-1])
         return (tighter(values[..., rows, columns], values[..., columns, rows]) * weights).ravel()
 
+    def located(self, index: int) -> Entry:
+        """The variable that an entry of x belongs to, and its labels there."""
+        record = next(record for record, where in self.where.items() if index < where.stop)
+        position = index - self.where[record].start
+        if record.symmetric:
+            side = record.shape[-1]
+            rows, columns, _ = triangle(side)
+            matrix, k = divmod(position, len(rows))
+            position = (matrix * side + min(rows[k], columns[k])) * side + max(rows[k], columns[k])
+        return entry_at(record.name, record.axes, position)
+
     def entry(self, index: int) -> str:
         """How messages name one entry of x."""
-        record = next(record for record, where in self.where.items() if index < where.stop)
-        if not record.shape or record.symmetric:
-            return record.name
-        at = np.unravel_index(index - self.where[record].start, record.shape)
-        labels = (str(axis.labels[k]) for axis, k in zip(record.axes, at, strict=True))
-        return f"{record.name}[{', '.join(labels)}]"
+        return str(self.located(index))
 
     def flat(self, values: Any, what: str, default: Floats | None) -> Floats:
         """A mapping from variables to values as a flat vector; with no default it must be whole."""
@@ -218,7 +236,7 @@ def as_expression(value: Any, what: str) -> Expression:
     if is_pandas(value) and holds_expressions(value.to_numpy()):
         raise ModelError(
             f"{what} is a pandas {type(value).__name__} of expressions, as `series - x` makes. "
-            "Write `series.to_numpy() - x`, in the order of the variable's labels."
+            "Write `vm.align(series, x) - x`, or `series.to_numpy() - x` to go by position."
         )
     if holds_expressions(value):
         raise ModelError(

@@ -6,6 +6,8 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from vimodel.numerics.arrays import Ints
+
 # CVXPY ships no usable types; these names say which of its objects is meant.
 Expression = Any
 Variable = Any
@@ -19,6 +21,10 @@ class Axis:
 
     name: str | None
     labels: Sequence[Hashable]
+    # Whether rows that carry a family's name go to the members that they name, and not by position.
+    by_label: bool = False
+    # For rows that indexing picked: the axis as it was declared.
+    origin: Axis | None = field(default=None, compare=False)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -70,6 +76,8 @@ class VariableRecord:
     owner: PlayerRecord | None
     operator: Expression | FunctionOperator | None = None
     trial: Variable | None = None
+    # The member of the owning family that each entry names; None if row i is member i's.
+    members: Ints | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -83,6 +91,8 @@ class ConstraintRecord:
     constraint: Constraint
     name: str
     owner: PlayerRecord | None
+    # As for a variable, with one entry for each row or whole cone.
+    members: Ints | None = None
 
 
 @dataclass(eq=False)

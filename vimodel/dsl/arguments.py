@@ -1,16 +1,14 @@
 """Checks on what users pass when they declare things."""
 
 import inspect
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
-from numbers import Integral
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from vimodel.compile.labels import capitalized, fitted, is_pandas
 from vimodel.compile.layout import NO_INTEGERS, as_expression
+from vimodel.compile.user_data import fitted
 from vimodel.declaration.records import (
     Axis,
     Constraint,
@@ -20,7 +18,11 @@ from vimodel.declaration.records import (
     Variable,
 )
 from vimodel.errors import ModelError
+from vimodel.labels.constraints import row_shape
+from vimodel.labels.index_sets import is_pandas
+from vimodel.labels.naming import entry_at
 from vimodel.presentation.notation import brief
+from vimodel.presentation.spelling import capitalized
 
 STAR_HINT = " Between two vectors, * is a dot product; use cp.multiply to go entry by entry."
 
@@ -41,44 +43,6 @@ def name_of(name: Any, what: str) -> str:
     return name
 
 
-def axis_of(name: str | None, given: Any, what: str) -> Axis:
-    """An axis from a length or from labels."""
-    if isinstance(given, Integral) and not isinstance(given, bool):
-        labels: Any = range(int(given))
-    elif isinstance(given, Iterable) and not isinstance(given, str | bytes | set | frozenset):
-        labels = given if isinstance(given, range) else tuple(map(_plain_label, given))
-        try:
-            distinct = isinstance(labels, range) or len(set(labels)) == len(labels)
-        except TypeError:
-            raise ModelError(f"The labels of {what} must be strings, numbers or tuples.") from None
-        if not distinct:
-            twice = Counter(labels).most_common(1)[0][0]
-            raise ModelError(f"The labels of {what} repeat {twice!r}; give each once.")
-    else:
-        raise ModelError(f"{capitalized(what)} needs a count or a list of labels, not {given!r}.")
-    if not len(labels):
-        raise ModelError(f"{capitalized(what)} must have at least one entry, but has {given!r}.")
-    return Axis(name, labels)
-
-
-def _plain_label(label: Any) -> Any:
-    return label.item() if isinstance(label, np.number | np.str_) else label
-
-
-def axes_of(shape: Any, name: str) -> tuple[Axis, ...]:
-    if isinstance(shape, Mapping):
-        return tuple(
-            axis_of(str(key), shape[key], f"the axis '{key}' of '{name}'") for key in shape
-        )
-    sizes = shape if isinstance(shape, tuple | list) else (shape,)
-    if not all(isinstance(size, Integral) for size in sizes):
-        raise ModelError(
-            f"The shape of '{name}' must be an int, a tuple of ints, or a dict of named axes "
-            f"such as {{'market': ['north', 'south']}}, not {shape!r}."
-        )
-    return tuple(axis_of(None, size, f"each axis of '{name}'") for size in sizes)
-
-
 def refuse_options(name: Any, unknown: Mapping[str, Any]) -> None:
     for option in unknown:
         known = f"has no option {option!r}; its options are lower, upper, symmetric and psd."
@@ -88,11 +52,11 @@ def refuse_options(name: Any, unknown: Mapping[str, Any]) -> None:
 def require_ordered(lower: Any, upper: Any, axes: tuple[Axis, ...], name: str) -> None:
     """Refuse crossed bounds. Those that hold parameters are checked at each solve."""
     if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray) and (lower > upper).any():
-        at = np.unravel_index((lower > upper).argmax(), lower.shape)
-        where = ", ".join(str(axis.labels[int(k)]) for axis, k in zip(axes, at, strict=True))
+        k = int((lower > upper).argmax())
+        where = f" at {entry_at('', axes, k)}" if axes else ""
         raise ModelError(
-            f"The bounds of '{name}' cross{f' at [{where}]' if axes else ''}: lower is "
-            f"{lower[at]:g} and upper is {upper[at]:g}."
+            f"The bounds of '{name}' cross{where}: lower is "
+            f"{lower.flat[k]:g} and upper is {upper.flat[k]:g}."
         )
 
 
@@ -144,7 +108,7 @@ def constraints_of(given: Any) -> list[Constraint]:
         if is_pandas(item):
             raise ModelError(
                 "subject_to got a pandas object, as comparing a Series with an expression makes. "
-                "Write series.to_numpy(), in the order of the variable's labels."
+                "Write vm.align(series, x), or series.to_numpy() to go by position."
             )
         if not isinstance(item, cp.Constraint):
             raise ModelError(
@@ -155,13 +119,7 @@ def constraints_of(given: Any) -> list[Constraint]:
 
 
 def require_member_axis(family: PlayerRecord, constraint: Constraint) -> None:
-    kind, shape = type(constraint).__name__, constraint.args[0].shape
-    if kind == "PowConeND":
-        shape = constraint.args[1].shape
-    elif kind in ("Inequality", "Equality"):
-        shape = constraint.shape
-    rows = shape[:-2] if kind == "PSD" else shape
-    if rows[:1] != family.shape:
+    if (shape := row_shape(constraint))[:1] != family.shape:
         has_dot = any(type(arg).__name__ == "MulExpression" for arg in constraint.args)
         raise ModelError(
             f"A constraint of the family '{family.name}' needs a first axis of length "

@@ -8,6 +8,7 @@ from vimodel.declaration.records import Variable
 from vimodel.dsl import arguments
 from vimodel.dsl.model import Model
 from vimodel.errors import ModelError
+from vimodel.labels.inference import carry
 
 
 class EquilibriumProblem(Model):
@@ -30,6 +31,7 @@ class EquilibriumProblem(Model):
         if record.trial is None:
             attributes = {"symmetric": True} if record.symmetric else {}
             record.trial = cp.Variable(x.shape, name=f"trial({record.name})", **attributes)
+            carry(record.trial, record.axes, f"'{record.trial.name()}'")
         return record.trial
 
     def bifunction(self, f: Any, f2: Any = None) -> None:
@@ -40,4 +42,6 @@ class EquilibriumProblem(Model):
         self._declaration.parts = tuple(
             arguments.scalar_of(part, "The bifunction") for part in parts
         )
+        for part in self._declaration.parts:
+            self._check_orders(part)
         self._changed()

@@ -8,9 +8,11 @@ import numpy as np
 
 from vimodel.compile.layout import as_expression
 from vimodel.declaration.records import Axis, PlayerHandle, PlayerRecord, Variable
-from vimodel.dsl import arguments
+from vimodel.dsl import arguments, shapes
 from vimodel.dsl.model import WithOperators
 from vimodel.errors import ModelError, UsageError
+from vimodel.labels.operations import summed
+from vimodel.labels.ownership import members_of
 
 
 class Game(WithOperators):
@@ -40,7 +42,7 @@ class Game(WithOperators):
 
     def players(self, name: str, count_or_labels: Any, *, weight: Any = 1) -> Player:
         """A family, declared once. Its variables gain a first axis, whose row i is member i's."""
-        axis = arguments.axis_of(name, count_or_labels, f"the family '{name}'")
+        axis = shapes.axis_of(name, count_or_labels, f"the family '{name}'")
         return self._player(name, axis, weight)
 
     def _player(self, name: str, axis: Axis | None, weight: Any) -> Player:
@@ -78,12 +80,17 @@ class Player(PlayerHandle):
         psd: bool = False,
         **unknown: Never,
     ) -> Variable:
-        """A variable that this player chooses. For a family, ``shape`` is that of one member's."""
+        """A variable that this player chooses. For a family, ``shape`` is that of one member's,
+        unless it has the family's name: then each row belongs to the member that it names.
+        """
         arguments.refuse_options(name, unknown)
         return self._game._variable(self._record, name, shape, lower, upper, symmetric, psd)
 
     def subject_to(self, constraint: Any, name: str | None = None) -> Any:
-        """A constraint on this player alone; it may mention rivals. Row i binds member i."""
+        """A constraint on this player alone; it may mention rivals.
+
+        A row binds the member that it names. If the rows name none, row i binds member i.
+        """
         return self._game._constrain(self._record, constraint, name)
 
     def minimize(self, expression: Any) -> None:
@@ -115,6 +122,11 @@ class Player(PlayerHandle):
         if record.objective is not None:
             raise ModelError(f"The player '{self.name}' already has an objective.")
         expression = as_expression(given, what) if record.axis else arguments.scalar_of(given, what)
+        axes = self._game._labels.axes(expression) if self._game._labels else ()
+        members = members_of(record, axes, expression.shape, f"the objective of '{self.name}'")
+        # Rows that name their members add up to each one's objective.
+        if record.axis and members is not None and not np.array_equal(members, range(record.count)):
+            expression = summed(expression, members.ravel(), [record.axis], f"'{self.name}'")
         if expression.size != record.count or max(expression.shape, default=1) != record.count:
             cure = " Use cp.multiply, and cp.sum over the other axes."
             raise ModelError(

@@ -20,9 +20,13 @@ from vimodel.declaration.records import (
     VariableRecord,
 )
 from vimodel.declaration.serialization import expressions_of, leaves_first
-from vimodel.dsl import arguments
+from vimodel.dsl import arguments, shapes
 from vimodel.errors import ModelError
+from vimodel.labels.constraints import row_axes, row_shape
+from vimodel.labels.inference import Inference, carry
+from vimodel.labels.ownership import members_of
 from vimodel.methods.oracle import Oracle
+from vimodel.numerics.arrays import Ints
 from vimodel.numerics.tolerances import DEFAULT_TOL
 from vimodel.presentation.description import describe
 from vimodel.presentation.notation import brief
@@ -44,6 +48,8 @@ class Model(Source):
         super().__init__(Declaration(self._kind, name))
         self._records: dict[str, VariableRecord] = {}
         self._constraint_names: set[str] = set()
+        # Made with the first labelled variable, so that other models never walk their expressions.
+        self._labels: Inference | None = None
 
     @property
     def name(self) -> str | None:
@@ -65,7 +71,9 @@ class Model(Source):
         psd: bool = False,
         **unknown: Never,
     ) -> Variable:
-        """A new ``cp.Variable``. ``shape`` is an int, a tuple, or a dict of labelled axes."""
+        """A new ``cp.Variable``. ``shape`` is an int, a tuple, a dict of labelled axes, or an
+        index set: a pandas index or a DataFrame of keys, which gives an entry for each row.
+        """
         arguments.refuse_options(name, unknown)
         return self._variable(None, name, shape, lower, upper, symmetric, psd)
 
@@ -176,13 +184,9 @@ class Model(Source):
     ) -> Variable:
         if arguments.name_of(name, "variable") in self._records:
             raise ModelError(f"The name '{name}' is used by two variables; give each its own.")
-        own = arguments.axes_of(shape, name)
-        axes = (owner.axis, *own) if owner and owner.axis else own
-        if owner and owner.axis and any(axis.name == owner.name for axis in own):
-            raise ModelError(
-                f"The variable '{name}' has the axis '{owner.name}' already, as its family's. Give "
-                "the shape of one member's variable, and any further axis another name."
-            )
+        axes, members = shapes.owned_axes(owner, shape, name)
+        # A matrix belongs to one member, so the axis of the members is none of its two.
+        own = shapes.after_members(owner, axes)
         if (symmetric or psd) and (len(own) < 2 or len(own[-1]) != len(own[-2])):
             raise ModelError(
                 f"The variable '{name}' must be a square matrix to be symmetric or psd."
@@ -197,8 +201,18 @@ class Model(Source):
         attributes = {"PSD": True} if psd else {"symmetric": True} if symmetric else {}
         variable = cp.Variable(tuple(map(len, axes)), name=name, **attributes)
         record = VariableRecord(
-            variable, name, axes, lower, upper, bool(symmetric or psd), bool(psd), owner
+            variable,
+            name,
+            axes,
+            lower,
+            upper,
+            bool(symmetric or psd),
+            bool(psd),
+            owner,
+            members=members,
         )
+        if carry(variable, axes, f"'{name}'") and self._labels is None:
+            self._labels = Inference(checks=True)
         self._records[name] = record
         self._declaration.variables.append(record)
         self._changed()
@@ -223,15 +237,32 @@ class Model(Source):
             ]
         else:
             names = [arguments.name_of(name, "constraint")]
+        records = []
         for constraint, own in zip(constraints, names, strict=True):
             if own in self._constraint_names:
                 raise ModelError(f"The name '{own}' is used by two constraints; give each its own.")
-            if owner and owner.axis:
-                arguments.require_member_axis(owner, constraint)
+            records.append(
+                ConstraintRecord(constraint, own, owner, self._bound(owner, constraint, own))
+            )
         self._constraint_names.update(names)
-        declared.extend(map(ConstraintRecord, constraints, names, [owner] * len(names)))
+        declared.extend(records)
         self._changed()
         return given
+
+    def _bound(self, owner: PlayerRecord | None, constraint: Any, name: str) -> Ints | None:
+        """The member of a family that each row of a constraint names, if its rows name any."""
+        axes = row_axes(constraint, self._labels) if self._labels else ()
+        if owner is None or owner.axis is None:
+            return None
+        members = members_of(owner, axes, row_shape(constraint), f"the constraint '{name}'")
+        if members is None:
+            arguments.require_member_axis(owner, constraint)
+        return members
+
+    def _check_orders(self, expression: Any, beside: Any = None) -> None:
+        """Warn where labels meet in different orders: inside an expression, or with a variable."""
+        if self._labels and (own := self._labels(expression)) and (other := self._labels(beside)):
+            self._labels.combined(expression, [other, own], expression.shape)
 
 
 class WithOperators(Model):
@@ -270,5 +301,6 @@ class WithOperators(Model):
                     f"{what} has shape {expression.shape}, but the variable has {record.shape}."
                     + (arguments.STAR_HINT if expression.shape == () else "")
                 )
+            self._check_orders(expression, beside=variable)
             record.operator = expression
         self._changed()

@@ -29,4 +29,5 @@ class VI(WithOperators):
                 "The VI already has a mixed term; add the terms up, and give their sum."
             )
         self._declaration.mixed_term = arguments.scalar_of(phi, "The mixed term")
+        self._check_orders(self._declaration.mixed_term)
         self._changed()

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from vimodel.compile.instance import Instance, Point
-from vimodel.compile.labels import real_array
+from vimodel.compile.user_data import real_array
 from vimodel.complementarity.iterates import Iterate
 from vimodel.errors import Diverged, ModelError, VimodelError
 from vimodel.methods.oracle import Oracle, completed, moving_set, problem_of

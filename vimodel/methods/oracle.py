@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from vimodel.compile.instance import Instance, Point
-from vimodel.compile.labels import real_array
 from vimodel.compile.operator import Operator
+from vimodel.compile.user_data import real_array
 from vimodel.declaration.records import Variable
 from vimodel.errors import MethodError, ModelError
 from vimodel.methods.problem import Problem

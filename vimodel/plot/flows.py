@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel.compile.labels import real_array
+from vimodel.compile.user_data import real_array
 from vimodel.errors import ModelError
 from vimodel.numerics.arrays import Floats, Ints
 from vimodel.presentation import canvas

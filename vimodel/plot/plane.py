@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from vimodel.compile.instance import Instance, Point
-from vimodel.compile.labels import real_array
 from vimodel.compile.source import Source, formulation_of
+from vimodel.compile.user_data import real_array
 from vimodel.errors import ModelError
 from vimodel.methods.oracle import Oracle
 from vimodel.methods.problem import Problem

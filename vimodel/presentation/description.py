@@ -4,7 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from vimodel.declaration.records import Declaration, FunctionOperator, PlayerRecord, VariableRecord
+from vimodel.declaration.records import (
+    Axis,
+    Declaration,
+    FunctionOperator,
+    PlayerRecord,
+    VariableRecord,
+)
+from vimodel.labels.index_sets import names_of
+from vimodel.labels.matching import listed_names
 from vimodel.presentation.notation import brief
 
 MOST_LINES = 30
@@ -60,10 +68,14 @@ def _constraints(declaration: Declaration, owner: PlayerRecord | None) -> list[s
     return _abridged(records, lambda record: f"{record.name}: {brief(record.constraint, WIDTH)}")
 
 
+def _axis(axis: Axis) -> str:
+    if len(names := names_of(axis)) > 1:
+        return f"{listed_names(names)}: {len(axis)}"
+    return f"{axis.name}: {len(axis)}" if axis.name else str(len(axis))
+
+
 def _variable(record: VariableRecord) -> str:
-    axes = ", ".join(
-        f"{axis.name}: {len(axis)}" if axis.name else str(len(axis)) for axis in record.axes
-    )
+    axes = ", ".join(map(_axis, record.axes))
     text = f"{record.name}[{axes}]" if axes else record.name
     lower, upper = _numbers(record.lower), _numbers(record.upper)
     text = f"{lower} <= {text}" if lower != "-inf" else text

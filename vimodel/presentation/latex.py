@@ -216,6 +216,9 @@ LATEX = Notation(
         "transpose": _transpose,
     },
     default=_as_plain,
+    by_label=lambda name, first: Form(
+        Binding.ATOM, [text(name), r"\left(", Operand(first), r"\right)"]
+    ),
     brackets=(r"\left(", r"\right)"),
     ellipsis=r"{\dots}",
 )

@@ -14,6 +14,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from vimodel.labels.inference import carried
+
 # Data with more entries than this are abbreviated.
 MOST_ENTRIES = 6
 
@@ -50,10 +52,14 @@ class Notation:
 
     rules: Mapping[str, Rule]
     default: Rule
+    # The rule for `sum_by` and `align`, given the function's name and its first argument.
+    by_label: Callable[[str, Any], Form]
     brackets: tuple[str, str]
     ellipsis: str
 
     def form(self, node: Any) -> Form:
+        if (labelling := carried(node)) and labelling.call:
+            return self.by_label(*labelling.call)
         leaf = isinstance(node, cp.expressions.leaf.Leaf)
         kinds = type(node).__mro__ if leaf else [type(node)]
         known = (self.rules[kind.__name__] for kind in kinds if kind.__name__ in self.rules)
@@ -341,6 +347,7 @@ PLAIN = Notation(
         "PSD": _semidefinite,
     },
     default=_any_other,
+    by_label=lambda name, first: Form(Binding.ATOM, [f"{name}(", Operand(first), ")"]),
     brackets=("(", ")"),
     ellipsis="…",
 )

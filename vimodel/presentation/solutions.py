@@ -9,6 +9,8 @@ import numpy as np
 
 from vimodel.declaration.records import Axis, ConstraintRecord, Declaration, PlayerRecord, Variable
 from vimodel.errors import Status
+from vimodel.labels.constraints import dual_parts
+from vimodel.labels.naming import entry_at
 from vimodel.presentation.markup import escaped, framed, table, verdict
 
 # The most entries shown of one array, and the most arrays shown in one section.
@@ -52,23 +54,8 @@ def sections(solution: Summary) -> Iterator[tuple[str, list[Row]]]:
         return
     declaration = solution.declaration
 
-    def constraint_axes(record: Any, value: Any) -> list[Axis]:
-        axes = [Axis(None, range(size)) for size in np.shape(value)]
-        if record.owner and record.owner.axis and axes and len(axes[0]) == record.owner.count:
-            axes[0] = record.owner.axis
-        return axes
-
-    def duals(record: Any) -> list[Row]:
-        value = solution.dual(record)
-        parts = value if isinstance(value, list) else [value]
-        names = (
-            [f"{record.name}.{k}" for k in range(len(parts))] if parts is value else [record.name]
-        )
-        return [
-            row
-            for name, part in zip(names, parts, strict=True)
-            for row in _rows(name, constraint_axes(record, part), part)
-        ]
+    def duals(record: ConstraintRecord) -> list[Row]:
+        return [row for part in dual_parts(record, solution.dual(record)) for row in _rows(*part)]
 
     tables: list[tuple[str, Sequence[Any], Any]] = [
         (
@@ -161,8 +148,6 @@ def _rows(name: str, axes: Sequence[Axis], value: Any) -> list[Row]:
         if k is None:
             rows.append((f"… {array.size - MOST_ROWS // 2:,} more", ""))
             continue
-        at = np.unravel_index(k, array.shape)
-        labels = ", ".join(str(axis.labels[int(j)]) for axis, j in zip(axes, at, strict=True))
-        number = 0.0 if abs(array[at]) <= floor else array[at]
-        rows.append((f"{name}[{labels}]" if axes else name, f"{number:.6g}"))
+        number = 0.0 if abs(array.flat[k]) <= floor else array.flat[k]
+        rows.append((str(entry_at(name, axes, k)), f"{number:.6g}"))
     return rows

@@ -1,6 +1,11 @@
-"""Hints for misspelt names."""
+"""The spelling of messages: capitals, and hints for misspelt names."""
 
 import difflib
+
+
+def capitalized(phrase: str) -> str:
+    """A phrase at the head of a sentence; the names within it keep their case."""
+    return phrase[0].upper() + phrase[1:]
 
 
 def nearest(name: str, known: list[str]) -> str:

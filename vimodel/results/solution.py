@@ -12,7 +12,6 @@ import numpy as np
 from vimodel.certificate.certificate import Certificate, certified_point
 from vimodel.certificate.point import CertifiedPoint
 from vimodel.compile.constraints import shaped_dual
-from vimodel.compile.labels import pandas_index
 from vimodel.declaration.records import (
     Constraint,
     ConstraintRecord,
@@ -21,6 +20,7 @@ from vimodel.declaration.records import (
     Variable,
 )
 from vimodel.errors import ModelError, Status
+from vimodel.labels.index_sets import pandas_index
 from vimodel.numerics.arrays import Floats
 from vimodel.presentation.curves import Curve, draw_convergence, run_name
 from vimodel.presentation.solutions import Summary, headline, solution_html, solution_text

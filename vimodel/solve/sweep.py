@@ -16,8 +16,8 @@ import cvxpy as cp
 import numpy as np
 
 from vimodel.compile.formulation import Formulation
-from vimodel.compile.labels import real_array
 from vimodel.compile.layout import parameter_value
+from vimodel.compile.user_data import real_array
 from vimodel.declaration.records import Parameter
 from vimodel.errors import ConvergenceWarning, Interrupted, ModelError, VimodelError
 from vimodel.presentation.notation import brief
