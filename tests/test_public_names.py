@@ -14,13 +14,13 @@ OPERATOR = "(variable, F, *, of=None, jacobian=None)"
 DECLARING = {"name": None, "variable": VARIABLE, "subject_to": "(constraint, name=None)"}
 MODEL = {
     **DECLARING,
-    "variables": None,
+    **dict.fromkeys(("variables", "constraints", "parameters")),
     "solve": "(method='auto', *, solver=None, solver_options=None, tol=1e-06, max_iter=None, "
-    "time_limit=None, start=None, callback=None, verbose=False, record=None)",
+    "time_limit=None, start=None, callback=None, verbose=False, record=None, parameters=None)",
     "oracle": "(solver=None)",
     "check": "(point, tol=1e-06)",
     "equilibria": "(limit=None, time_limit=None)",
-    "sweep": "(values, outputs, *, executor=None, **solve_options)",
+    "sweep": "(values, outputs, *, executor=None, tidy=False, **solve_options)",
 }
 STEPPED = (
     "Projection Extragradient AdaptiveExtragradient DCProximal Optimistic ForwardBackwardForward "
@@ -37,6 +37,7 @@ PUBLIC = {
         **dict.fromkeys(("Game", "VI", "EquilibriumProblem"), "(name=None)"),
         **plain("Solution Certificate Status methods networks plot problems"),
         "align": "(values, like, *, rename=None, fill=None)",
+        "load": "(path)",
         "sum_by": "(expr, by, *, rename=None)",
         "compare": "(models, methods=None, solvers=None, **options)",
         **plain("VimodelError ModelError MethodError DataError ConvergenceWarning Interrupted"),
@@ -90,7 +91,9 @@ PUBLIC = {
         "bound_duals": "(variable)",
         "payoff": "(player)",
         "table": "(variable)",
-        "sensitivity": "(expression, parameter)",
+        "frame": "(variable)",
+        "sensitivity": "(expression, parameter, *, tidy=False)",
+        "save": "(path)",
         "to_dict": "()",
         "plot": "(ax=None)",
     },

@@ -16,6 +16,7 @@ from vimodel.errors import (
     VimodelError,
 )
 from vimodel.labels.operations import align, sum_by
+from vimodel.results.saved import load
 from vimodel.results.solution import Solution
 
 __version__ = "0.1.0"
@@ -35,6 +36,7 @@ __all__ = [
     "VimodelError",
     "align",
     "compare",
+    "load",
     "methods",
     "networks",
     "plot",

@@ -22,6 +22,11 @@ from vimodel.errors import ConvergenceWarning, Interrupted, MethodError, ModelEr
 from vimodel.numerics.tolerances import DEFAULT_TOL
 from vimodel.plot import convergence
 from vimodel.presentation.canvas import require_matplotlib
+from vimodel.results.saved import load
+from vimodel.results.solution import summary_of
+from vimodel.results.spreadsheets import write_csv_files
+from vimodel.results.tables import arrays_of
+from vimodel.solve.scenario import named_parameter
 
 EXIT_SOLVED, EXIT_NOT_SOLVED, EXIT_BAD_INPUT = 0, 1, 2
 # These two are always installed, and take most models between them.
@@ -67,6 +72,10 @@ def _parser() -> argparse.ArgumentParser:
         parent.set_defaults(command=command)
     solve.add_argument("--method", default="auto", help="a method's name (default: auto)")
     solve.add_argument("--solver", help="an installed CVXPY solver, for the subproblems")
+    solve.add_argument("--start", type=Path, metavar="JSON", help="resume from a saved solution")
+    solve.add_argument(
+        "--csv", type=Path, metavar="DIR", help="write a file for each variable and constraint"
+    )
     for kind, default in (("method", "all that can"), ("solver", "CLARABEL,OSQP; or say all")):
         compare.add_argument(
             f"--{kind}",
@@ -155,13 +164,12 @@ def _set_parameter(model: Model, setting: str) -> None:
     if not (equals and name):
         raise ModelError(f"--set takes NAME=VALUE, but got '{setting}'.")
     parameters = formulation_of(model).parameters
-    matches = [parameter for parameter in parameters if parameter.name() == name]
-    if len(matches) != 1:
-        names = ", ".join(parameter.name() for parameter in parameters) or "none"
-        count = "several parameters" if matches else "no parameter"
-        raise ModelError(f"--set: the model has {count} named '{name}'. Its parameters: {names}.")
     try:
-        matches[0].value = _numbers(text, matches[0].shape)
+        parameter = named_parameter(parameters, name)
+    except ModelError as error:
+        raise ModelError(f"--set: {error}") from None
+    try:
+        parameter.value = _numbers(text, parameter.shape)
     except (ValueError, TypeError, OverflowError) as error:
         raise ModelError(f"--set: '{text}' is no value for '{name}': {error}") from None
 
@@ -203,18 +211,32 @@ def _save_plot(solutions: Any, path: Path | None) -> None:
         raise ModelError(f"--plot: {path} cannot be written: {error.strerror}.") from None
 
 
+def _make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ModelError(f"--csv: the folder {path} cannot be made: {error.strerror}.") from None
+
+
 def _solve(model: Model, options: argparse.Namespace) -> tuple[str, int]:
     _prepare(model, options)
+    start = None if options.start is None else load(options.start)
+    if options.csv is not None:
+        _make_folder(options.csv)
     with warnings.catch_warnings():
         # The status and the message are printed with the solution.
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
-            solution = model.solve(options.method, solver=options.solver, tol=options.tol)
+            solution = model.solve(
+                options.method, solver=options.solver, tol=options.tol, start=start
+            )
         except Interrupted as interruption:
             if interruption.result is None:
                 raise
             solution = interruption.result
     _save_plot(solution, options.plot)
+    if options.csv is not None:
+        write_csv_files(arrays_of(summary_of(solution)), options.csv)
     text = json.dumps(solution.to_dict(), allow_nan=False) if options.json else str(solution)
     return text, EXIT_SOLVED if solution.solved else EXIT_NOT_SOLVED
 

@@ -26,6 +26,8 @@ from vimodel.presentation.spelling import nearest
 from vimodel.problems import rotation
 from vimodel.results.solution import Solution, point_of
 from vimodel.solve import entry
+from vimodel.solve.given import given_point
+from vimodel.solve.scenario import scenario
 from vimodel.solve.validation import validated
 from vimodel.subproblems.session import Session, installed_solvers
 
@@ -239,16 +241,17 @@ def _require_options(
         )
     for name, model in models.items():
         try:
-            with (formulation := formulation_of(model)).in_use():
+            formulation = formulation_of(model)
+            with formulation.in_use(), scenario(formulation, options.get("parameters"), False):
                 instance = validated(formulation)
                 if options.get("start") is not None:
-                    entry.given_point(instance, options["start"], "start")
+                    given_point(instance, options["start"], "start")
         except ModelError as error:
             raise ModelError(f"The model {name!r}: {error}") from error
     # `solve` checks the values of its options, and only a solver knows its own settings, so a tiny
     # model goes first: for no iterations, and then for one projection on each solver.
     probe = partial(entry.solve, partial(formulation_of, rotation()), "projection")
-    partial(probe, **options)(max_iter=0, start=None, verbose=False)
+    partial(probe, **options)(max_iter=0, start=None, verbose=False, parameters=None)
     if options.get("solver_options"):
         for solver in dict.fromkeys(pair.solver for pair in pairs if pair.solver):
             # A solver that cannot project has rows of its own to say so.

@@ -12,7 +12,7 @@ import numpy as np
 from vimodel.compile import matrices
 from vimodel.compile.lowering import Lowering
 from vimodel.compile.reductions import geometric_mean
-from vimodel.complementarity.cones import Cone, SecondOrder, Semidefinite, unpacked
+from vimodel.complementarity.cones import Cone, SecondOrder, Semidefinite, packed, unpacked
 from vimodel.complementarity.system import Rows
 from vimodel.declaration.records import Constraint
 from vimodel.errors import ModelError
@@ -63,6 +63,11 @@ def shaped_dual(constraint: Constraint, multipliers: Floats, value_of: Callable[
         with np.errstate(all="ignore"):
             return _DUALS[kind](constraint, multipliers, value_of)
     return float(multipliers) if multipliers.ndim == 0 else multipliers
+
+
+def multipliers_from(constraint: Constraint, dual: Any) -> Floats:
+    """The inverse of ``shaped_dual``, up to the shape of the block."""
+    return _MULTIPLIERS.get(type(constraint).__name__, lambda c, own: own)(constraint, dual)
 
 
 def has_parts(constraint: Constraint) -> bool:
@@ -142,6 +147,25 @@ _RULES: dict[str, Callable[..., Block]] = {
     "ExpCone": _exponential,
     "PowCone3D": _power_3d,
     "PowConeND": _power_nd,
+}
+
+
+def _second_order_multipliers(constraint: Constraint, dual: list[Floats]) -> Floats:
+    heads, tails = dual[0].reshape(-1, 1), dual[1]
+    return np.hstack([heads, (tails if constraint.axis else tails.T).reshape(len(heads), -1)])
+
+
+def _power_multipliers(constraint: Constraint, dual: list[Floats]) -> Floats:
+    """Of mean ≥ z and mean ≥ −z, only one binds."""
+    return np.maximum(dual[-1][..., None] * [-1.0, 1.0], 0.0)
+
+
+_MULTIPLIERS: dict[str, Callable[..., Floats]] = {
+    "PSD": lambda constraint, dual: packed(dual),
+    "SOC": _second_order_multipliers,
+    "ExpCone": lambda constraint, dual: -dual[0],
+    "PowCone3D": _power_multipliers,
+    "PowConeND": _power_multipliers,
 }
 
 _DUALS: dict[str, Callable[..., Any]] = {

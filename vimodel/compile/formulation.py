@@ -22,7 +22,7 @@ from vimodel.compile import matrices
 from vimodel.compile.callbacks import Callback
 from vimodel.compile.constraints import Block, lower_constraint, stacked
 from vimodel.compile.layout import Layout, Leaves
-from vimodel.compile.lowering import Lowering
+from vimodel.compile.lowering import Lowering, UnusableData
 from vimodel.complementarity.cones import Semidefinite
 from vimodel.complementarity.system import Rows
 from vimodel.declaration.records import ConstraintRecord, Declaration, FunctionOperator
@@ -88,7 +88,7 @@ class Formulation(Bifunction):
         slots, rows = stacked(blocks)
         costs, weights = [], []
         for player in declaration.players:
-            cost = _within(f"the objective of '{player.name}'", plain, player.objective)
+            cost = self._within(f"the objective of '{player.name}'", plain, player.objective)
             costs.append(graph.combine((-1.0, cost)) if player.maximizes else cost)
             if isinstance(player.weight, cp.Expression):
                 weights.append(np.broadcast_to(plain(player.weight), player.shape))
@@ -98,11 +98,11 @@ class Formulation(Bifunction):
                 weights.append(graph.constant(player.weight))
         paired = self._paired(plain, y)
         mixed = [] if declaration.mixed_term is None else [declaration.mixed_term]
-        mixed = [_within("the mixed term", plain, term) for term in mixed]
+        mixed = [self._within("the mixed term", plain, term) for term in mixed]
         for record in layout.records:
             if record.trial is not None:
                 leaves.placed[id(record.trial)] = layout.slots(graph, record, y)
-        written = [_within("the bifunction", plain, part) for part in declaration.parts]
+        written = [self._within("the bifunction", plain, part) for part in declaration.parts]
 
         bounds = Lowering(graph, leaves, infinite=True)
         self.symbolic_bounds = [
@@ -136,6 +136,15 @@ class Formulation(Bifunction):
         """Tapes hold closures and buffers, so a pickled solution compiles its model again."""
         return _recompiled, (dumps_for_results(self.declaration),)
 
+    def _within(self, where: str, lower: Callable[[Any], T], item: Any) -> T:
+        """Lower something, saying in any error where it was declared."""
+        try:
+            return lower(item)
+        except UnusableData as error:
+            raise ModelError(f"In {where}: {error.located(self.declaration)}") from None
+        except ModelError as error:
+            raise ModelError(f"In {where}: {error}") from None
+
     def _blocks(self, low: Lowering, leaves: Leaves) -> list[Block]:
         """Lower the constraints, and note where each one's rows lie and whom they bind."""
         layout, blocks, owners = self.layout, [], []
@@ -143,7 +152,9 @@ class Formulation(Bifunction):
         count = 0
         for record in self.declaration.constraints:
             where = f"the constraint '{record.name}'"
-            blocks.append(_within(where, lambda c: lower_constraint(low, c), record.constraint))
+            blocks.append(
+                self._within(where, lambda c: lower_constraint(low, c), record.constraint)
+            )
             owners.append(layout.owners(record, blocks[-1].slots.size))
             self.placed[record] = span(count, blocks[-1].slots.size).reshape(blocks[-1].slots.shape)
             count += blocks[-1].slots.size
@@ -164,10 +175,10 @@ class Formulation(Bifunction):
             operator, where = record.operator, f"the operator of '{record.name}'"
             if isinstance(operator, FunctionOperator):
                 self.callbacks.append(Callback(record))
-                args = joined(_within(where, low, leaf) for leaf in operator.of)
+                args = joined(self._within(where, low, leaf) for leaf in operator.of)
                 values = graph.call(self.callbacks[-1], args, record.variable.size)
             elif operator is not None:
-                values = _within(where, low, operator)
+                values = self._within(where, low, operator)
             else:
                 continue
             values = values.reshape(record.shape)
@@ -260,14 +271,6 @@ def _recompiled(data: bytes) -> Formulation:
     for item in (*variables, *formulation.parameters, *constraints):
         formulation.layout.copies.setdefault(item.id, []).append(item)
     return formulation
-
-
-def _within(where: str, lower: Callable[[Any], T], item: Any) -> T:
-    """Lower something, saying in any error where it was declared."""
-    try:
-        return lower(item)
-    except ModelError as error:
-        raise ModelError(f"In {where}: {error}") from None
 
 
 def _require_complete(declaration: Declaration) -> None:

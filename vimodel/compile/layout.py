@@ -28,7 +28,7 @@ from vimodel.labels.naming import Entry, entry_at
 from vimodel.numerics.arrays import Floats, Ints
 from vimodel.numerics.tolerances import ASYMMETRY
 from vimodel.presentation.notation import brief
-from vimodel.presentation.spelling import capitalized
+from vimodel.presentation.spelling import capitalized, nearest
 from vimodel.tape.deviation import NOBODY
 from vimodel.tape.graph import Graph, joined
 
@@ -59,6 +59,7 @@ class Layout:
         # The player, counting each member of a family, that owns each entry of x.
         self.owner = joined(self.owners(r, own.stop - own.start) for r, own in self.where.items())
         self._records = {id(record.variable): record for record in self.records}
+        self._named = {record.name: record for record in self.records}
         # In an unpickled solution: its variables, parameters and constraints, by CVXPY's ids.
         self.copies: dict[int, list[Any]] = {}
 
@@ -111,6 +112,13 @@ class Layout:
         if record := self._records.get(id(self.own(variable))):
             return record
         raise ModelError(self._not_a_variable(variable))
+
+    def named(self, name: str) -> VariableRecord:
+        """The record of the variable with this name."""
+        if name not in self._named:
+            hint = nearest(name, list(self._named))
+            raise ModelError(f"The model has no variable named {name!r}.{hint}")
+        return self._named[name]
 
     def _not_a_variable(self, given: Any) -> str:
         if isinstance(given, str):
@@ -168,20 +176,27 @@ class Layout:
         return str(self.located(index))
 
     def flat(self, values: Any, what: str, default: Floats | None) -> Floats:
-        """A mapping from variables to values as a flat vector; with no default it must be whole."""
+        """Values by variable or by name, as a flat vector; with no default they must be whole."""
         if not isinstance(values, Mapping):
             raise ModelError(
                 f"The {what} must map variables to values, as in {{x: 0.5}}, or be an earlier "
-                f"solution; got {type(values).__name__}."
+                f"solution, such as vm.load(path) gives; got {type(values).__name__}."
             )
-        given = {self.record(variable): value for variable, value in values.items()}
+        given = {
+            self.named(key) if isinstance(key, str) else self.record(key): value
+            for key, value in values.items()
+        }
         missing = [record.name for record in self.records if record not in given]
         if default is None and missing:
             raise ModelError(f"The {what} gives no value for {', '.join(missing[:8])}.")
         x = np.zeros(self.size) if default is None else default.copy()
         for record, value in given.items():
             label = f"the {what} for '{record.name}'"
-            array, label = fitted(value, record.axes, label), capitalized(label)
+            if default is None:
+                array = fitted(value, record.axes, label)
+            else:
+                array = fitted(value, record.axes, label, "either", self.value(record, default))
+            label = capitalized(label)
             if not is_pandas(value) and np.size(value) not in (1, array.size):
                 raise ModelError(f"{label} has shape {np.shape(value)}, not {record.shape}.")
             if not np.isfinite(array).all():

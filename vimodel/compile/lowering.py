@@ -10,8 +10,11 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 
 from vimodel.compile.atoms import Known, rule_for, selected, slots_of
-from vimodel.declaration.records import Expression
+from vimodel.declaration.records import Declaration, Expression
 from vimodel.errors import ModelError
+from vimodel.labels.index_sets import counted_axis
+from vimodel.labels.naming import places
+from vimodel.labels.usage import axes_in_use
 from vimodel.numerics.arrays import Ints
 from vimodel.presentation.notation import brief
 from vimodel.tape.graph import Graph
@@ -27,6 +30,23 @@ _KEEP_SPARSE = frozenset(
     {"AddExpression", "NegExpression", "MulExpression", "multiply", "DivExpression", "Sum"}
     | {"transpose", "index", "psd_wrap", "nsd_wrap", "symmetric_wrap"}
 )
+
+
+class UnusableData(ModelError):
+    """Some entries of a constant are NaN or infinite. Only the model can say which, by label."""
+
+    def __init__(self, node: Expression, marked: Ints, fault: str, cure: str) -> None:
+        super().__init__(f"The data {brief(node)} contain {fault}. {cure}")
+        self.node, self.marked, self.fault, self.cure = node, marked, fault, cure
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModelError, self.args
+
+    def located(self, declaration: Declaration) -> str:
+        """The message, with the labels that the model gives those entries."""
+        axes = axes_in_use(declaration, self.node) or tuple(map(counted_axis, self.node.shape))
+        where = places(axes, self.marked)
+        return f"The data {brief(self.node)} contain {self.fault}{where}. {self.cure}"
 
 
 class Lowering:
@@ -89,12 +109,12 @@ class Lowering:
         if numbers.dtype.kind == "c":
             raise ModelError(f"{brief(node)} is complex; models must be real.")
         if np.isnan(numbers).any():
-            raise ModelError(f"The data {brief(node)} contain NaN; give a number for every entry.")
-        if not self.infinite and np.isinf(numbers).any():
-            raise ModelError(
-                f"The data {brief(node)} contain infinity. Only a variable's bounds may be "
-                "infinite; leave out the entries that have no limit."
+            raise UnusableData(
+                node, _marked(value, np.isnan), "NaN", "Give a number for every entry."
             )
+        if not self.infinite and np.isinf(numbers).any():
+            cure = "Only a variable's bounds may be infinite; leave out the entries with no limit."
+            raise UnusableData(node, _marked(value, np.isinf), "infinity", cure)
         return Known(value if sp.issparse(value) else numbers.astype(float, copy=False))
 
     def _shortened(self, args: list[Expression]) -> list[Any]:
@@ -126,6 +146,14 @@ class Lowering:
             self._runs[key] = len(self._terms)
             self._terms.append(self.graph.combine(*parts))
         return self._runs[key]
+
+
+def _marked(value: Any, test: Callable[[Any], Any]) -> Ints:
+    """The positions, in C order, of the entries that pass a test. Sparse data stay sparse."""
+    if not sp.issparse(value):
+        return np.flatnonzero(test(value))
+    entries = sp.coo_array(value)
+    return np.sort(np.ravel_multi_index(entries.coords, entries.shape)[test(entries.data)])
 
 
 def _folded(node: Expression, args: list[Known]) -> Any:

@@ -60,7 +60,7 @@ def fitted(
         raise ModelError(
             f"{capitalized(what)} has shape {array.shape}, which does not broadcast to {shape}."
         ) from None
-    if (blank := np.isnan(array)).any():
+    if len(blank := np.flatnonzero(np.isnan(array))):
         raise ModelError(
             f"{capitalized(what)} contains NaN{places(axes, blank)}; give a number for every entry."
         )

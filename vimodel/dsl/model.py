@@ -15,6 +15,7 @@ from vimodel.compile.source import Source
 from vimodel.declaration.records import (
     ConstraintRecord,
     Declaration,
+    FunctionOperator,
     PlayerRecord,
     Variable,
     VariableRecord,
@@ -35,6 +36,7 @@ from vimodel.results.equilibria import Equilibria
 from vimodel.results.solution import Solution
 from vimodel.solve import entry
 from vimodel.solve.equilibria import equilibria
+from vimodel.solve.scenario import named_parameter
 from vimodel.solve.sweep import sweep
 
 
@@ -59,6 +61,20 @@ class Model(Source):
     def variables(self) -> Mapping[str, Variable]:
         """The variables by name, in the order declared."""
         return MappingProxyType({name: record.variable for name, record in self._records.items()})
+
+    @property
+    def constraints(self) -> Mapping[str, Any]:
+        """The constraints by name, in the order declared."""
+        return MappingProxyType({r.name: r.constraint for r in self._declaration.constraints})
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The parameters that the model reads, by name, in the order in which they were made."""
+        operators = [record.operator for record in self._records.values()]
+        passed = [own.of for own in operators if isinstance(own, FunctionOperator)]
+        nodes = leaves_first([expressions_of(self._declaration), passed])
+        found = sorted((n for n in nodes if isinstance(n, cp.Parameter)), key=lambda q: q.id)
+        return MappingProxyType({q.name(): named_parameter(found, q.name()) for q in found})
 
     def variable(
         self,
@@ -94,14 +110,17 @@ class Model(Source):
         callback: Callable[[Any], Any] | None = None,
         verbose: bool = False,
         record: Mapping[str, Callable[[Any], Any]] | None = None,
+        parameters: Mapping[Any, Any] | None = None,
         **unknown: Never,
     ) -> Solution:
         """Find an equilibrium. The status is "solved" only if the certificate holds at ``tol``.
 
         ``method`` is a name or a settings object from ``vm.methods``, and ``solver`` any installed
-        CVXPY solver. ``start`` maps variables to values, or is an earlier solution. ``callback``
-        sees each iterate, and stops the run by returning True. ``record`` maps names to functions
-        like it, whose results become columns of the history. ``verbose`` explains the solve.
+        CVXPY solver. ``start`` maps variables or their names to values, or is an earlier solution,
+        of any model, saved or not. ``parameters`` maps parameters or their names to values for
+        this call alone. ``callback`` sees each iterate, and stops the run by returning True.
+        ``record`` maps names to functions like it, whose results become columns of the history.
+        ``verbose`` explains the solve.
         """
         entry.refuse_unknown(self.solve, unknown)
         solution = entry.solve(
@@ -116,6 +135,7 @@ class Model(Source):
             callback=callback,
             verbose=verbose,
             record=record,
+            parameters=parameters,
         )
         return entry.announce(solution)
 
@@ -142,16 +162,18 @@ class Model(Source):
         outputs: Mapping[str, Any],
         *,
         executor: Any = None,
+        tidy: bool = False,
         **solve_options: Any,
     ) -> Any:
         """Solve at every combination of the parameters' values, and tabulate the outputs.
 
         The DataFrame has a row for each point: the parameters, ``status``, and the outputs, which
         are NaN unless it is solved. A constraint among the outputs stands for its dual.
+        With ``tidy`` it is long: the parameters, ``status``, ``output``, the labels, ``value``.
         ``executor`` is any ``concurrent.futures.Executor``.
         """
         entry.refuse_unknown(self.solve, solve_options)
-        return sweep(self._compiled(), values, outputs, executor, solve_options)
+        return sweep(self._compiled(), values, outputs, executor, solve_options, tidy)
 
     def __str__(self) -> str:
         return describe(self._declaration)

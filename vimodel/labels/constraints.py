@@ -8,6 +8,7 @@ import numpy as np
 from vimodel.declaration.records import Axis, Constraint, ConstraintRecord
 from vimodel.labels.index_sets import counted_axis
 from vimodel.labels.inference import Axes, Inference, filled
+from vimodel.labels.tables import LabelledArray
 
 
 def row_shape(constraint: Constraint) -> tuple[int, ...]:
@@ -53,11 +54,11 @@ def constraint_axes(record: ConstraintRecord, shape: Sequence[int]) -> tuple[Axi
     return (*rows, *map(counted_axis, shape[len(rows) :]))
 
 
-def dual_parts(record: ConstraintRecord, dual: Any) -> list[tuple[str, tuple[Axis, ...], Any]]:
-    """The name, axes and values of each array in a dual. A cone's has one for each argument."""
+def dual_parts(record: ConstraintRecord, dual: Any) -> list[LabelledArray]:
+    """Each array in a dual. A cone's has one for each argument."""
     if not isinstance(dual, list):
-        return [(record.name, constraint_axes(record, np.shape(dual)), dual)]
+        return [LabelledArray(record.name, constraint_axes(record, np.shape(dual)), dual)]
     return [
-        (f"{record.name}.{k}", constraint_axes(record, np.shape(part)), part)
+        LabelledArray(f"{record.name}.{k}", constraint_axes(record, np.shape(part)), part)
         for k, part in enumerate(dual)
     ]

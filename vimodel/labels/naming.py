@@ -8,7 +8,7 @@ import numpy as np
 from vimodel.declaration.records import Axis
 from vimodel.labels.index_sets import Keys
 from vimodel.labels.matching import listed
-from vimodel.numerics.arrays import Mask
+from vimodel.numerics.arrays import Ints
 
 
 class Entry(NamedTuple):
@@ -36,7 +36,6 @@ def entry_at(name: str, axes: Sequence[Axis], position: int) -> Entry:
     return Entry(name, tuple(key))
 
 
-def places(axes: Sequence[Axis], marked: Mask) -> str:
-    """Where a mask of the axes' shape is true, as in " at [Ash]; [Birch]". Empty for a scalar."""
-    shown = listed(np.flatnonzero(marked), lambda k: str(entry_at("", axes, k)))
-    return f" at {shown}" if axes else ""
+def places(axes: Sequence[Axis], positions: Ints) -> str:
+    """Some positions in C order, as in " at [Ash]; [Birch]". Empty for a scalar."""
+    return f" at {listed(positions, lambda k: str(entry_at('', axes, k)))}" if axes else ""

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from vimodel.labels.constraints import dual_parts
 from vimodel.presentation.solutions import Summary
+from vimodel.results.files import write_whole
+from vimodel.results.stored_axes import axis_data
 
 # Keys may be added under the same number. Any other change needs a new one, and a migration.
 FORMAT = 1
@@ -14,6 +19,7 @@ FORMAT = 1
 
 def to_dict(solution: Summary) -> dict[str, Any]:
     declaration = solution.declaration
+    duals = {record: solution.dual(record) for record in declaration.constraints}
     return {
         "format": FORMAT,
         "model": declaration.name,
@@ -24,15 +30,19 @@ def to_dict(solution: Summary) -> dict[str, Any]:
         "violation": _numbers(solution.violation),
         "message": solution.message,
         "variables": {r.name: _numbers(solution.value(r.variable)) for r in declaration.variables},
-        "duals": {r.name: _numbers(solution.dual(r)) for r in declaration.constraints},
+        "duals": {record.name: _numbers(dual) for record, dual in duals.items()},
         "payoffs": {r.name: _numbers(solution.payoff(r)) for r in declaration.players},
-        "axes": {
-            r.name: [
-                {"name": axis.name, "labels": list(map(_label, axis.labels))} for axis in r.axes
-            ]
-            for r in declaration.variables
+        "axes": {r.name: list(map(axis_data, r.axes)) for r in declaration.variables},
+        "dual_axes": {
+            part.name: list(map(axis_data, part.axes))
+            for record, dual in duals.items()
+            for part in dual_parts(record, dual)
         },
     }
+
+
+def save(data: Mapping[str, Any], path: Any) -> None:
+    write_whole(path, f"{json.dumps(data)}\n".encode())
 
 
 def _numbers(value: Any) -> Any:
@@ -45,11 +55,3 @@ def _numbers(value: Any) -> Any:
         if np.isfinite(array).all()
         else np.where(np.isfinite(array), array, np.array(None)).tolist()
     )
-
-
-def _label(label: Any) -> Any:
-    label = label.item() if isinstance(label, np.number | np.bool_) else label
-    if isinstance(label, tuple):
-        return list(map(_label, label))
-    keeps = isinstance(label, str | int) or (isinstance(label, float) and np.isfinite(label))
-    return label if keeps else str(label)

@@ -7,20 +7,25 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from vimodel.certificate.certificate import Certificate, certified_point
 from vimodel.certificate.point import CertifiedPoint
 from vimodel.compile.constraints import shaped_dual
+from vimodel.compile.layout import as_expression
 from vimodel.declaration.records import (
     Constraint,
     ConstraintRecord,
     Expression,
     PlayerRecord,
     Variable,
+    player_record,
 )
 from vimodel.errors import ModelError, Status
-from vimodel.labels.index_sets import pandas_index
+from vimodel.labels.constraints import dual_parts
+from vimodel.labels.inference import Inference, filled
+from vimodel.labels.tables import LabelledArray
 from vimodel.numerics.arrays import Floats
 from vimodel.presentation.curves import Curve, draw_convergence, run_name
 from vimodel.presentation.solutions import Summary, headline, solution_html, solution_text
@@ -28,6 +33,7 @@ from vimodel.results import export
 from vimodel.results.duals import bound_multipliers, multipliers_of, records_of
 from vimodel.results.sensitivity import sensitivity
 from vimodel.results.stats import Stats
+from vimodel.results.tables import arrays_of, named, slopes, whole
 from vimodel.results.values import plain, value_at
 from vimodel.subproblems.solvers import parameterized
 
@@ -133,30 +139,57 @@ class Solution:
         """A player's objective as declared; an array for a family."""
         return _payoff(point_of(self), point_of(self).instance.layout.player(player))
 
-    def table(self, variable: Variable) -> Any:
-        """A variable's values as a pandas Series, indexed by its labels."""
-        import pandas as pd
+    def table(self, variable: Any) -> Any:
+        """A pandas Series by label: of any expression, a constraint's duals or a player's payoffs.
 
-        record = point_of(self).instance.layout.record(variable)
-        index = pandas_index(record.axes) if record.axes else pd.Index([record.name])
-        return pd.Series(np.ravel(self[variable]), index=index, name=record.name)
+        A variable or a constraint may be given by its name.
+        """
+        return _labelled(self, variable).series()
 
-    def sensitivity(self, expression: Any, parameter: Any) -> Any:
+    def frame(self, variable: Any) -> Any:
+        """A DataFrame of a variable's ``value``, ``lower`` and ``upper`` bounds, and ``marginal``.
+
+        The marginal is the lower bound's multiplier less the upper bound's: what one more unit
+        would cost the variable's owner, or the value of its operator.
+        """
+        instance, layout = point_of(self).instance, point_of(self).instance.layout
+        record = layout.named(variable) if isinstance(variable, str) else layout.record(variable)
+        below, above = self.bound_duals(record.variable)
+        return (
+            self.table(record.variable)
+            .to_frame("value")
+            .assign(
+                lower=layout.value(record, instance.lower).ravel(),
+                upper=layout.value(record, instance.upper).ravel(),
+                marginal=np.ravel(below - above),
+            )
+        )
+
+    def sensitivity(self, expression: Any, parameter: Any, *, tidy: bool = False) -> Any:
         """d expression / d parameter at the equilibrium; a constraint stands for its dual.
 
-        The shape is the expression's followed by the parameter's. Where the derivative does not
-        exist, ``ModelError`` says why.
+        The shape is the expression's followed by the parameter's; with ``tidy`` it is a Series
+        under their labels. Where the derivative does not exist, ``ModelError`` says why.
         """
         if not self.solved:
             raise ModelError(
                 f"There is no equilibrium to differentiate: the status is {self.status}."
             )
-        own = point_of(self).instance.layout.own
-        return sensitivity(point_of(self), own(expression), own(parameter))
+        instance = point_of(self).instance
+        expression, parameter = map(instance.layout.own, (expression, parameter))
+        values = sensitivity(point_of(self), expression, parameter)
+        if not tidy:
+            return values
+        declaration = instance.formulation.declaration
+        return slopes(_labelled(self, expression), parameter, declaration, values).series()
 
     def to_dict(self) -> dict[str, Any]:
         """The solution as strict JSON data; see docs/results.md for the format."""
         return export.to_dict(summary_of(self))
+
+    def save(self, path: Any) -> None:
+        """Write ``to_dict()`` as a JSON file, whole or not at all. ``vm.load`` reads it."""
+        export.save(self.to_dict(), path)
 
     def plot(self, ax: Any = None) -> Any:
         """A Matplotlib figure of the residual at each iteration; ``vm.plot`` has others."""
@@ -200,6 +233,24 @@ def curve_of(solution: Solution, name: str) -> Curve:
     last = {"residual": point.residual, "seconds": solution.stats.seconds}
     title = point.instance.formulation.declaration.name
     return Curve(name, title, solution.history, last, point.tol)
+
+
+def _labelled(solution: Solution, item: Any) -> LabelledArray:
+    """The numbers behind ``table``."""
+    instance = point_of(solution).instance
+    if isinstance(item, str):
+        return named(arrays_of(summary_of(solution)), item)
+    if isinstance(item, cp.Constraint):
+        record = records_of(instance, instance.layout.own(item), None)[0]
+        return whole(dual_parts(record, solution.dual(item)))
+    if player := player_record(item):
+        return LabelledArray(
+            player.name, (player.axis,) if player.axis else (), solution.payoff(item)
+        )
+    expression = as_expression(item, "What a table shows")
+    name = expression.name() if isinstance(expression, cp.Variable | cp.Parameter) else "value"
+    axes = filled(Inference().axes(expression), expression.shape)
+    return LabelledArray(name, axes, solution[expression])
 
 
 def _payoff(point: CertifiedPoint, player: PlayerRecord) -> Any:

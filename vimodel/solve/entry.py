@@ -13,7 +13,7 @@ import numpy as np
 from vimodel.certificate.certificate import Certificate
 from vimodel.certificate.point import certify
 from vimodel.compile.formulation import Formulation
-from vimodel.compile.instance import Instance, Point
+from vimodel.compile.instance import Point
 from vimodel.errors import ConvergenceWarning, Interrupted, ModelError, Status, UsageError
 from vimodel.methods.catalog import METHODS, require_able, resolve, specialized
 from vimodel.methods.dc_proximal import DCProximal
@@ -28,10 +28,11 @@ from vimodel.presentation.spelling import nearest
 from vimodel.results.solution import Solution, point_of
 from vimodel.solve.auto import run_auto
 from vimodel.solve.driver import Driver
+from vimodel.solve.given import given_point
 from vimodel.solve.history import History
 from vimodel.solve.report import cost_lines, model_lines, solution_of
+from vimodel.solve.scenario import scenario
 from vimodel.solve.validation import validated
-from vimodel.starts.points import default_start
 from vimodel.subproblems.session import Session
 
 
@@ -48,6 +49,7 @@ def solve(
     callback: Any = None,
     verbose: bool = False,
     record: Any = None,
+    parameters: Any = None,
 ) -> Solution:
     """Solve, without warning of the status or setting the variables' values."""
     require_positive("tol", tol)
@@ -65,6 +67,8 @@ def solve(
         with session.timing("compiling"):
             formulation = compiled()
             stack.enter_context(formulation.in_use())
+            observed = callback is not None or record is not None
+            stack.enter_context(scenario(formulation, parameters, observed))
             instance = validated(formulation)
             # Every solve needs the Jacobian's pattern, so it is compiled here, where it is timed.
             _ = instance.kkt.compiled.pattern
@@ -181,21 +185,3 @@ def require_positive(name: str, value: Any, finite: bool = True) -> None:
         or (finite and value == math.inf)
     ):
         raise ModelError(f"{name} must be a positive number, not {value!r}.")
-
-
-def given_point(instance: Instance, given: Any, what: str) -> Point:
-    """A start, which may leave variables out, or a point to check, which may not."""
-    layout = instance.layout
-    if isinstance(given, Solution):
-        first, earlier = point_of(given), point_of(given).instance
-        if earlier.formulation is instance.formulation:
-            if earlier.lifted is not instance.lifted:
-                return Point(first.x)
-            finite = np.isfinite(first.w).all()
-            return Point(first.x, first.w, first.weights) if finite else Point(first.x)
-        # The model has grown since, or is another one: only the variables that it has carry over.
-        known = [r.variable for r in layout.records if earlier.layout.has(r.variable)]
-        if not known:
-            raise ModelError(f"The {what} is a solution of another model; it shares no variables.")
-        given = {variable: given[variable] for variable in known}
-    return Point(layout.flat(given, what, default_start(instance) if what == "start" else None))

@@ -113,13 +113,22 @@ def _rank(ending: Ending) -> tuple[bool, bool, float]:
     return not stationary, ending.better is not None, ending.point.error
 
 
+def _move(ending: Ending) -> str:
+    """The entry that changes most when a player moves to its better point, if one is known."""
+    if (better := ending.better) is None:
+        return ""
+    x, layout = ending.point.x, ending.point.instance.layout
+    k = int(np.abs(better - x).argmax())
+    return f" It would take '{layout.entry(k)}' from {x[k]:.6g} to {better[k]:.6g}."
+
+
 def _told(ending: Ending, driver: Driver) -> str:
     name, residual = f"'{ending.method}'", ending.point.residual
     if ending.status == Status.SOLVED:
         figures = f"residual {residual:.1e}, tol {driver.tol:g}"
         return f"{name} found a certified equilibrium ({figures})."
     if ending.status == Status.STATIONARY:
-        return f"{name} met the first-order conditions, but {ending.reason}."
+        return f"{name} met the first-order conditions, but {ending.reason}.{_move(ending)}"
     if ending.status in (Status.INFEASIBLE, Status.NO_EQUILIBRIUM):
         return f"{name} proved that {ending.reason}."
     return f"{name} stopped with a residual of {residual:.1e} because {ending.reason}."

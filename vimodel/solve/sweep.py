@@ -17,11 +17,15 @@ import numpy as np
 
 from vimodel.compile.formulation import Formulation
 from vimodel.compile.layout import parameter_value
-from vimodel.compile.user_data import real_array
+from vimodel.compile.user_data import fitted, real_array
 from vimodel.declaration.records import Parameter
 from vimodel.errors import ConvergenceWarning, Interrupted, ModelError, VimodelError
+from vimodel.labels.fitting import shares_labels
+from vimodel.labels.index_sets import is_pandas
+from vimodel.labels.usage import axes_in_use
 from vimodel.presentation.notation import brief
-from vimodel.results.solution import Solution, point_of
+from vimodel.solve.given import detached
+from vimodel.solve.long_form import LongForm
 from vimodel.solve.points import (
     ERROR,
     INVALID,
@@ -32,13 +36,19 @@ from vimodel.solve.points import (
     Runner,
     solve_batch,
 )
+from vimodel.solve.scenario import settings_of
 from vimodel.solve.serialization import Serialized, require_passed
 
 Record = Callable[[PointResult], None]
 
 
 def sweep(
-    formulation: Formulation, values: Any, outputs: Any, executor: Any, options: dict[str, Any]
+    formulation: Formulation,
+    values: Any,
+    outputs: Any,
+    executor: Any,
+    options: dict[str, Any],
+    tidy: bool,
 ) -> Any:
     """A DataFrame with a row for each point of the grid; the last parameter varies fastest."""
     from tqdm import tqdm
@@ -49,8 +59,10 @@ def sweep(
         raise ModelError(
             "executor must be a concurrent.futures.Executor: pass client.get_executor()."
         )
-    grid, verbose = _grid(values), options.pop("verbose", False)
+    values = _with_fixed(formulation, values, options.pop("parameters", None))
+    grid, verbose = _grid(formulation, values), options.pop("verbose", False)
     runner = _runner(formulation, list(values), outputs, options)
+    shaped = LongForm(formulation, list(values), outputs).of if tidy else lambda table: table
     points = list(itertools.product(*grid))
     outcomes: list[PointResult] = []
     bar = tqdm(total=len(points), unit="point", file=sys.stderr) if verbose else None
@@ -74,17 +86,25 @@ def sweep(
         else:
             _distribute(runner.job, list(valid_points()), executor, record)
     except KeyboardInterrupt:
-        raise Interrupted(_table(runner.job, points, outcomes)) from None
+        raise Interrupted(shaped(_table(runner.job, points, outcomes))) from None
     finally:
         if bar is not None:
             bar.close()
     _report(sorted(outcomes, key=lambda outcome: outcome.row))
-    return _table(runner.job, points, outcomes)
+    return shaped(_table(runner.job, points, outcomes))
 
 
-def _grid(values: Any) -> list[list[Any]]:
+def _with_fixed(formulation: Formulation, values: Any, fixed: Any) -> dict[Any, Any]:
+    """The grid's axes, after one of a single value for each parameter that is ``fixed``."""
     if not isinstance(values, Mapping):
         raise ModelError("values must map parameters to sequences, as in {tax: [0, 1, 2]}.")
+    settings = [] if fixed is None else settings_of(formulation, fixed)
+    for parameter in (q for q, _ in settings if any(q is swept for swept in values)):
+        raise ModelError(f"'{parameter.name()}' is swept, so it cannot be among `parameters` too.")
+    return {**{parameter: [value] for parameter, value in settings}, **values}
+
+
+def _grid(formulation: Formulation, values: Mapping[Any, Any]) -> list[list[Any]]:
     grid = []
     for parameter, sequence in values.items():
         if not isinstance(parameter, cp.Parameter):
@@ -101,11 +121,15 @@ def _grid(values: Any) -> list[list[Any]]:
         scalar = not isinstance(sequence, Iterable) or getattr(sequence, "ndim", 1) == 0
         if scalar or isinstance(sequence, str | Mapping):
             raise ModelError(f"{what} must be a sequence, such as a list, not {brief(sequence)}.")
-        grid.append([_value(parameter, given, what) for given in sequence])
+        grid.append([_value(formulation, parameter, given, what) for given in sequence])
     return grid
 
 
-def _value(parameter: Parameter, given: Any, what: str) -> Any:
+def _value(formulation: Formulation, parameter: Parameter, given: Any, what: str) -> Any:
+    # A table with none of the parameter's labels, such as one counted from 0, is a plain array.
+    axes = axes_in_use(formulation.declaration, parameter) if is_pandas(given) else None
+    if axes and shares_labels(given.index, axes):
+        given = fitted(given, axes, f"a value of '{parameter.name()}'")
     value = real_array(given)
     if value is None:
         raise ModelError(f"{what} must be real numbers, but one is {brief(given)}.")
@@ -125,13 +149,8 @@ def _runner(
     columns = Counter([*(parameter.name() for parameter in parameters), "status", *outputs])
     for name in (name for name, count in columns.items() if count > 1):
         raise ModelError(f"Two columns would be named {name!r}; rename a parameter or an output.")
-    if isinstance(start := options.get("start"), Solution):
-        # Workers need only its values, which are far cheaper to send.
-        earlier = point_of(start).instance.layout
-        own = [r.variable for r in formulation.layout.records if earlier.has(r.variable)]
-        if not own:
-            raise ModelError("The start is a solution of another model; it shares no variables.")
-        options["start"] = {variable: start[variable] for variable in own}
+    # Workers need only an earlier solution's numbers, which are far cheaper to send.
+    options["start"] = detached(options.get("start"), "start")
     runner = Runner(Job(formulation.declaration, parameters, dict(outputs), options), formulation)
     read = [*formulation.parameters, *(q for _, own in runner.tapes.values() for q in own)]
     used, swept = set(map(id, read)), set(map(id, parameters))
