@@ -24,6 +24,7 @@ from benchmarks import (
     psd,
     spatial,
     steps,
+    tables,
     traffic,
 )
 from benchmarks.measure import Absent, Line, Settings, WrongAnswer, warm_up
@@ -48,6 +49,7 @@ ROWS: dict[str, Callable[[Settings], Iterator[Line]]] = {
     "psd": psd.psd,
     "hydro": hydro.hydro,
     "spatial": spatial.spatial,
+    "tables": tables.tables,
 }
 
 

@@ -52,7 +52,7 @@ def test_what_is_not_in_the_model_is_refused(m):
         (lambda: sol.dual(cp.sum(m.q) <= 55), "subject_to returns"),
         (lambda: sol.dual(m.quota, other.firms), "player of this game"),
         (lambda: sol.payoff("firm"), "player of this game"),
-        (lambda: sol.table(m.price), "variable"),
+        (lambda: sol.frame(m.price), "variable"),
         (lambda: sol.bound_duals(m.q[0]), "variable"),
     ]:
         with pytest.raises(vm.ModelError, match=cause):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from vimodel.labels.constraints import dual_parts
+from vimodel.labels.index_sets import is_labelled
 from vimodel.presentation.solutions import Summary
 from vimodel.results.files import write_whole
 from vimodel.results.stored_axes import axis_data
@@ -20,6 +21,13 @@ FORMAT = 1
 def to_dict(solution: Summary) -> dict[str, Any]:
     declaration = solution.declaration
     duals = {record: solution.dual(record) for record in declaration.constraints}
+    # The rows of a dual with no labels are counted from 0, which goes without saying.
+    dual_axes = {
+        part.name: list(map(axis_data, part.axes))
+        for record, dual in duals.items()
+        for part in dual_parts(record, dual)
+        if isinstance(dual, list) or any(map(is_labelled, part.axes))
+    }
     return {
         "format": FORMAT,
         "model": declaration.name,
@@ -33,11 +41,7 @@ def to_dict(solution: Summary) -> dict[str, Any]:
         "duals": {record.name: _numbers(dual) for record, dual in duals.items()},
         "payoffs": {r.name: _numbers(solution.payoff(r)) for r in declaration.players},
         "axes": {r.name: list(map(axis_data, r.axes)) for r in declaration.variables},
-        "dual_axes": {
-            part.name: list(map(axis_data, part.axes))
-            for record, dual in duals.items()
-            for part in dual_parts(record, dual)
-        },
+        **({"dual_axes": dual_axes} if dual_axes else {}),
     }
 
 

@@ -123,7 +123,7 @@ def _require_format(data: Any, source: str) -> None:
 
 
 def _duals(data: Mapping[str, Any]) -> Iterator[LabelledArray]:
-    """Each dual, or each part of a cone's. A file without "dual_axes" counts their rows from 0."""
+    """Each dual, or each part of a cone's. Rows with no "dual_axes" are counted from 0."""
     axes = data.get("dual_axes", {})
     if not isinstance(axes, Mapping):
         raise DataError("'dual_axes' is of the wrong type")
@@ -136,8 +136,8 @@ def _duals(data: Mapping[str, Any]) -> Iterator[LabelledArray]:
         ):
             parts = {f"{name}.{k}": part for k, part in enumerate(values)}
         for own, part in parts.items():
-            if "dual_axes" in data:
-                yield _array(own, part, axes.get(own))
+            if own in axes:
+                yield _array(own, part, axes[own])
             else:
                 numbers = _floats(own, part)
                 yield LabelledArray(own, tuple(map(counted_axis, numbers.shape)), numbers)
