@@ -19,6 +19,7 @@ from vimodel.concave.market import CELLS, Market
 from vimodel.numerics.arrays import Floats, span
 from vimodel.numerics.tolerances import BOUND_ROUNDING
 from vimodel.subproblems.adapter import SOLVED
+from vimodel.subproblems.names import Names, RowBlock, vector_block
 from vimodel.subproblems.program import Data, Program
 from vimodel.subproblems.session import Session
 from vimodel.subproblems.solvers import adapter_for
@@ -46,13 +47,14 @@ class Envelope:
         self.market, self.session, n = market, session, market.n
         self.unit = np.where(market.width > 0, market.width, 1.0)
         self.size = float(market.payoff_scale.mean()) or 1.0
-        form = (market.matrix + market.matrix.T) / 2 + np.diag(market.quadratic)
+        matrix = market.effects.dense
+        form = (matrix + matrix.T) / 2 + np.diag(market.quadratic)
         form = form * self.unit * self.unit[:, None] / self.size
         # Negative curvature is moved out of the matrix and into the concave terms.
         least = float(eigvalsh(form, subset_by_index=(0, 0))[0])
         shift = 0.0 if least > -1e-14 else -least * (1 + 1e-9)
         self.form, self.shift = form + shift * np.eye(n), shift * self.size / self.unit**2
-        self.matrix = market.matrix * self.unit * self.unit[:, None] / self.size
+        self.matrix = matrix * self.unit * self.unit[:, None] / self.size
         self.curvature = 2 * self.form.ravel()
         self.convex = market.part(market.parts.convex, market.grid)
         self.program = market.instance.formulation.cached("envelope", lambda: _program(n))
@@ -151,4 +153,15 @@ def _program(n: int) -> Program:
         joined([dense[0], x, cuts, cuts, bounds]),
         joined([dense[1], prices, read, above, x, x]),
     )
-    return Program(4 * n, dense, pattern, np.arange(bounds[-1] + 1) < n, lambda v: [])
+    columns = "scaled_x", "scaled_price", "best_payoff", "convex_cost"
+    names = Names(
+        [vector_block(name, span(k * n, n)) for k, name in enumerate(columns)],
+        [
+            RowBlock("pricing", span(0, n)),
+            RowBlock("payoff_tangents", cuts[: CUTS * n]),
+            RowBlock("cost_tangents", cuts[CUTS * n :]),
+        ],
+        bounds,
+    )
+    equality = np.arange(bounds[-1] + 1) < n
+    return Program(4 * n, dense, pattern, equality, lambda v: [], lambda: names)

@@ -7,11 +7,13 @@ constant matrix and gᵢ is a quadratic plus convex terms plus concave terms.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from vimodel.compile.formulation import Formulation
 from vimodel.compile.instance import Instance
+from vimodel.concave.effects import CrossEffects
 from vimodel.linalg.jacobian import SparseJacobian
 from vimodel.numerics.arrays import Floats, Ints, span
 from vimodel.presentation.notation import brief
@@ -23,9 +25,6 @@ from vimodel.tape.functions import LOG, MUL
 from vimodel.tape.graph import Graph, Tape, joined
 from vimodel.tape.operations import ONE, Apply, written
 
-# The matrix C is dense.
-MOST_COORDINATES = 3000
-
 
 class OutsideClass(Exception):
     """The model is not such a market; the message says why."""
@@ -33,10 +32,10 @@ class OutsideClass(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """A model's C and the coefficients of its convex and its concave terms, for one instance."""
+    """An instance's weighted C, and the coefficients of its convex and its concave terms."""
 
     structure: Structure
-    matrix: Floats
+    effects: CrossEffects
     convex: Floats
     concave: Floats
 
@@ -46,8 +45,6 @@ def split(instance: Instance) -> Split:
     formulation, layout = instance.formulation, instance.layout
     if formulation.declaration.parts:
         raise OutsideClass("it takes games and VIs, not bifunctions")
-    if layout.size > MOST_COORDINATES:
-        raise OutsideClass(f"it takes at most {MOST_COORDINATES} variables")
     structure = formulation.cached("concave structure", lambda: _structure(formulation))
     if isinstance(structure, str):
         raise OutsideClass(structure)
@@ -64,8 +61,9 @@ def split(instance: Instance) -> Split:
     if neither.any():
         k = int(neither.argmax())
         raise OutsideClass(structure.blame(k, "is neither convex nor concave between the bounds"))
-    matrix = SparseJacobian(structure.cross(**inputs, trial=middle), layout.size).dense()
-    return Split(structure, matrix, coefs * convex, coefs * ~convex)
+    cross = SparseJacobian(structure.cross(**inputs, trial=middle), layout.size)
+    effects = CrossEffects(cross, instance.weights_of(layout.owner))
+    return Split(structure, effects, coefs * convex, coefs * ~convex)
 
 
 def _structure(formulation: Formulation) -> Structure | str:
@@ -153,20 +151,24 @@ class Structure:
         entry = self.formulation.layout.entry(coordinate)
         return f"in {cost} the {op.function.name} term in '{entry}' {fault}"
 
-    def laned(self, lanes: int) -> Tape:
+    @cached_property
+    def _derivatives(self) -> Tape:
         """Costs with their first two derivatives, and Σ ``coefs`` × terms with its first."""
+        tape, ones = self.tape, np.full(self.n, ONE, dtype=np.int32)
+        graph = Graph(tape)
+        scaled = graph.apply(MUL, graph.input("coefs", len(self.terms)), self.terms)
+        part = graph.linear(self.n, self.coordinate, scaled, 1.0)
+        tape = graph.tape(part=part, **tape.outputs)
+        graph, trial = Graph(tape), tape.slots("trial")
+        extra: dict[str, Ints] = {
+            name: gradient(graph, tape, tape.outputs[of], ones, trial)
+            for name, of in (("curvatures", "slopes"), ("part_slopes", "part"))
+        }
+        return graph.tape(**tape.outputs, **extra)
 
-        def build() -> Tape:
-            tape, ones = self.tape, np.full(self.n, ONE, dtype=np.int32)
-            graph = Graph(tape)
-            scaled = graph.apply(MUL, graph.input("coefs", len(self.terms)), self.terms)
-            part = graph.linear(self.n, self.coordinate, scaled, 1.0)
-            tape = graph.tape(part=part, **tape.outputs)
-            graph, trial = Graph(tape), tape.slots("trial")
-            extra: dict[str, Ints] = {
-                name: gradient(graph, tape, tape.outputs[of], ones, trial)
-                for name, of in (("curvatures", "slopes"), ("part_slopes", "part"))
-            }
-            return laned(graph.tape(**tape.outputs, **extra), span(0, self.n), lanes)
-
-        return self.formulation.cached(("concave lanes", lanes), build)
+    def laned(self, lanes: int, *names: str) -> Tape:
+        """A tape that computes only the named ones of those, for several trials at once."""
+        return self.formulation.cached(
+            ("concave lanes", lanes, names),
+            lambda: laned(self._derivatives.only(*names), span(0, self.n), lanes),
+        )

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from vimodel.compile.instance import Instance
 from vimodel.complementarity.cones import Semidefinite
 from vimodel.complementarity.iterates import Exit, Iterate, Path
@@ -50,7 +52,7 @@ class ConicPaths:
     @cached_property
     def programs(self) -> QuadraticSolver:
         session = self.session.preferring(suited_solver(self.instance))
-        return QuadraticSolver(self.instance.lifted.cached, session)
+        return QuadraticSolver(self.instance.lifted, session)
 
     @property
     def accuracies(self) -> tuple[float, ...]:
@@ -64,8 +66,9 @@ class ConicPaths:
         vi = AffineVI(
             system.domain, matrix, origin, system.value(origin), sides, curvature, symmetric
         )
+        solve = partial(vi.solve, self.programs, _metric(scale))
         for accuracy in self.accuracies:
-            if (w := self._tried(partial(vi.solve, self.programs, scale, accuracy))) is None:
+            if (w := self._tried(partial(solve, accuracy))) is None:
                 return Exit.SUBPROBLEM
             yield _measured(system, w, "convex program")
         return Exit.PATH_ENDED
@@ -83,14 +86,15 @@ class ConicPaths:
         for _step in range(steps):
             if (
                 target := self._tried(
-                    partial(self._linearized_solution, system, w, scale, FIRST_WEIGHT)
+                    partial(self._linearized_solution, system, w, _metric(scale), FIRST_WEIGHT)
                 )
             ) is None:
                 return Exit.SUBPROBLEM
             trials = (w + share * (target - w) for share in _SHARES)
             if (w := next((v for v in trials if finite(system.value(v))), None)) is None:
                 return Exit.UNDEFINED
-            yield _measured(system, w, "linearized VI")
+            yield (iterate := _measured(system, w, "linearized VI"))
+            scale = iterate.scale
         return Exit.STEP_LIMIT
 
     def levenberg_marquardt(
@@ -122,7 +126,7 @@ class ConicPaths:
         recent, residuals, weight = [(w, system.value(w))], [], FIRST_WEIGHT
         for _ in range(steps):
             # Slopes can change by orders of magnitude along the path, so the metric follows it.
-            metric = replace(scale, rows=scale.typical_rows, columns=scale.typical_columns)
+            metric = _metric(scale)
             merits = [merit_of(metric, *earlier) for earlier in recent[-MEMORY:]]
             if merits[-1] == 0:
                 return Exit.CONVERGED
@@ -190,6 +194,17 @@ def suited_solver(instance: Instance) -> str:
         return "SCS"
     flat = structure.curvature is not None and not structure.curvature.matrix.data.any()
     return "HIGHS" if system.linear and structure.symmetric and flat else DEFAULT_SOLVER
+
+
+def _metric(scale: Scale) -> Scale:
+    """The typical sizes, with no price worth more than all the payoffs together.
+
+    A constraint that is nearly flat at the point would otherwise give its multiplier a vast size.
+    """
+    rows, columns, primal = scale.typical_rows, scale.typical_columns.copy(), scale.domain.primal
+    payoffs = rows[:primal] @ columns[:primal]
+    np.minimum(columns[primal:], payoffs / rows[primal:], out=columns[primal:])
+    return replace(scale, rows=rows, columns=columns, typical_rows=rows, typical_columns=columns)
 
 
 def _measured(system: System, w: Floats, phase: str) -> Iterate:

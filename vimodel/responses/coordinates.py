@@ -16,9 +16,11 @@ from vimodel.compile.instance import Instance
 from vimodel.numerics.arrays import Floats, Ints, Mask, span
 from vimodel.numerics.tolerances import COST_ROUNDING
 from vimodel.responses.unilateral import unilateral
+from vimodel.subproblems.session import Session
 from vimodel.tape.analysis import ranges
 from vimodel.tape.derivatives import gradient
 from vimodel.tape.deviation import NOBODY, deviate
+from vimodel.tape.enclosures import rounding_errors
 from vimodel.tape.functions import MUL
 from vimodel.tape.graph import Graph, Tape
 from vimodel.tape.intervals import Interval
@@ -79,8 +81,9 @@ def _separable(formulation: Formulation) -> Mask:
 class Coordinates:
     """The cost of each chosen coordinate's owner as that coordinate alone moves from x."""
 
-    def __init__(self, instance: Instance, chosen: Ints) -> None:
-        self.instance, self.chosen = instance, chosen
+    def __init__(self, instance: Instance, chosen: Ints, session: Session) -> None:
+        session.remaining()
+        self.instance, self.chosen, self.session = instance, chosen, session
         self.lanes = int(np.clip(LANE_BUDGET // len(chosen), 2, MOST_LANES))
         formulation = instance.formulation
         self.tape = formulation.cached(
@@ -90,6 +93,7 @@ class Coordinates:
 
     def evaluate(self, x: Floats, trials: Floats) -> tuple[Floats, Floats]:
         """Costs and slopes at ``trials``, which has a row for each lane."""
+        self.session.remaining()
         values = self.tape.run(p=self.instance.p, x=x, trials=trials.ravel())
         return values[self.tape.outputs["costs"]], values[self.tape.outputs["slopes"]]
 
@@ -115,6 +119,7 @@ class Coordinates:
         counted = (coordinate >= 0) & convex_rows[problems.row_owner]
 
         def holds(trial: Floats) -> Mask:
+            self.session.remaining()
             y = x.copy()
             y[chosen] = trial
             broken = problems.rows.shortfall(rows("rows", p=instance.p, x=outer, y=y)) != 0
@@ -139,11 +144,13 @@ class Coordinates:
         accuracy: Floats,
         known: SlopeRange | None,
         to_beat: Floats | float = 0.0,
+        cautious: bool = False,
     ) -> Minima:
         """Search each range until no piece can beat the best point by more than ``accuracy``.
 
         An infinite end stands at HORIZON × ``units``; a best point out there gains without limit.
-        A point counts if it costs less than x does plus ``to_beat``.
+        A point counts if it costs less than x does plus ``to_beat``; if ``cautious``, by more than
+        its rounding error.
         """
         count, lanes, here = len(self.chosen), self.lanes, x[self.chosen]
         far = np.minimum(HORIZON * np.maximum(units, 1.0), 1e300)
@@ -156,6 +163,9 @@ class Coordinates:
         settled, columns = np.full(count, np.inf), np.arange(count)
 
         def note(trials: Floats, costs: Floats) -> None:
+            if cautious:
+                inputs = {"p": self.instance.p, "x": x, "trials": trials.ravel()}
+                costs = costs + rounding_errors(self.tape, "costs", **inputs)
             costs = np.where(np.isnan(costs), np.inf, costs)
             lane = costs.argmin(axis=0)
             better = costs[lane, columns] < best

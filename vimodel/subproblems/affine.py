@@ -23,7 +23,7 @@ from vimodel.linalg.sparse import Triplets, assembled, diagonal_of
 from vimodel.linalg.symmetry import Sides
 from vimodel.numerics.arrays import Floats
 from vimodel.numerics.tolerances import SEMIDEFINITE_SLACK
-from vimodel.subproblems.quadratic import Quadratic, QuadraticSolver, Rows
+from vimodel.subproblems.quadratic import Quadratic, QuadraticSolver, Roles, Rows
 
 # Aggregates are multiplied out only up to this many entries.
 LARGEST_EXPANDED = 5_000_000
@@ -135,7 +135,7 @@ class _Written:
             )
             units[first:last] = np.bincount(sums.rows, terms**2, count) ** 0.5
         units[first_slack:] = scale.typical_rows[paired[slacked]]
-        rows.box(self.direct, lower, upper)
+        bounds = rows.box(self.direct, lower, upper)
         own_slacks = diagonal_of(np.arange(len(boxed)), 1.0).moved(0, first_slack)
         rows.add(np.zeros(len(boxed)), False, own_slacks)
 
@@ -147,6 +147,8 @@ class _Written:
         used = np.pad(self.direct, (0, size - n))
         used[matrix.indices] = used[curvature.indices] = True
         self.used, number = np.flatnonzero(used), used.cumsum() - 1
+        added = {"total": number[n:first_slack], "slack": number[slacks]}
+        roles = Roles(np.where(used[:n], number[:n], -1), paired, bounds, added)
         self.program = Quadratic(
             curvature[self.used][:, self.used],
             linear[self.used],
@@ -155,6 +157,7 @@ class _Written:
             equality,
             [replace(cone, index=number[cone.index]) for cone in cones],
             np.where(units > 0, units, 1.0)[self.used],
+            roles,
         )
 
     def point(self, v: Floats, multipliers: Floats) -> Floats:

@@ -9,8 +9,8 @@ from vimodel.complementarity.merits import fischer_burmeister_model
 from vimodel.complementarity.scale import Scale
 from vimodel.complementarity.system import System
 from vimodel.linalg.sparse import Triplets, assembled, diagonal_of
-from vimodel.numerics.arrays import Floats, largest
-from vimodel.subproblems.quadratic import Quadratic, QuadraticSolver, Rows
+from vimodel.numerics.arrays import Floats, largest, span
+from vimodel.subproblems.quadratic import Quadratic, QuadraticSolver, Roles, Rows
 
 
 def least_squares_step(
@@ -23,10 +23,11 @@ def least_squares_step(
     residuals = diagonal_of(own, -1.0).moved(0, total)
     rows.add(value, True, Triplets.of(by_point), Triplets.of(by_value).times(jacobian), residuals)
     rows.add(np.zeros(total - n), True, Triplets.of(jacobian[n:]))
-    rows.box(np.ones(n, dtype=bool), domain.lower - w, domain.upper - w)
+    bounds = rows.box(np.ones(n, dtype=bool), domain.lower - w, domain.upper - w)
     squares = diagonal_of(own, damping / scale.columns**2), diagonal_of(total + own, 1.0)
     sums = abs(jacobian[n:, :n]) @ scale.columns
     units = np.concatenate([scale.columns, np.where(sums > 0, sums, 1.0), np.ones(n)])
+    added = {"step": own, "change_in_total": np.arange(n, total), "residual": total + own}
     program = Quadratic(
         assembled((total + n,) * 2, *squares),
         np.zeros(total + n),
@@ -34,5 +35,6 @@ def least_squares_step(
         (),
         # The step is as small as the error, and the solver's accuracy is to be relative to it.
         units * (largest(value) or 1.0),
+        Roles(np.full(n, -1), span(0, 0), bounds, added),
     )
     return domain.clip(w + solver.solve("least-squares", program)[0][:n])

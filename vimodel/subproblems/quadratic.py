@@ -4,23 +4,59 @@ They are written out anew for each set of numbers. Programs with one pattern sha
 """
 
 from collections.abc import Sequence
+from functools import partial
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from vimodel.compile.formulation import Cache
+from vimodel.compile.formulation import Formulation
 from vimodel.complementarity.cones import Cone
 from vimodel.errors import Diverged
 from vimodel.linalg.sparse import Triplets, assembled
-from vimodel.numerics.arrays import Floats, Mask, finite, largest
+from vimodel.numerics.arrays import Floats, Ints, Mask, finite, largest
 from vimodel.numerics.tolerances import TIGHT_SOLVE
 from vimodel.subproblems.adapter import Adapter
 from vimodel.subproblems.cone_constraints import cone_constraints
-from vimodel.subproblems.program import Data, Program
+from vimodel.subproblems.names import (
+    Names,
+    RowBlock,
+    constraint_blocks,
+    variable_blocks,
+    vector_block,
+)
+from vimodel.subproblems.program import Data, Program, Units
 from vimodel.subproblems.scaled import solved, unit_rows
 from vimodel.subproblems.session import Session
 from vimodel.subproblems.solvers import adapter_for
+
+
+class Roles(NamedTuple):
+    """What a program's columns and rows are in the model, for showing it."""
+
+    # The column of each coordinate of w, or -1.
+    columns: Ints
+    # For each of the first rows, the coordinate of w whose condition it states.
+    conditions: Ints
+    bounds: Ints
+    # The other columns, by name.
+    added: dict[str, Ints]
+
+    def names(self, formulation: Formulation) -> Names:
+        first = formulation.slices.multipliers.start
+        multipliers = self.columns[first:]
+        added = {"multiplier": multipliers[multipliers >= 0], **self.added}
+        return Names(
+            [
+                *variable_blocks(formulation, self.columns),
+                *(vector_block(*each) for each in added.items()),
+            ],
+            [
+                *constraint_blocks(formulation, np.maximum(self.conditions - first, -1)),
+                RowBlock("first_order", np.flatnonzero(self.conditions < first)),
+            ],
+            self.bounds,
+        )
 
 
 class Quadratic(NamedTuple):
@@ -36,6 +72,7 @@ class Quadratic(NamedTuple):
     equality: Mask
     cones: Sequence[Cone]
     units: Floats
+    roles: Roles
 
     @property
     def pattern(self) -> bytes:
@@ -62,13 +99,15 @@ class Rows:
         self.equality.append(np.broadcast_to(equality, len(offsets)))
         self.count += len(offsets)
 
-    def box(self, chosen: Mask, lower: Floats, upper: Floats) -> None:
-        """The finite bounds of the chosen variables."""
+    def box(self, chosen: Mask, lower: Floats, upper: Floats) -> Ints:
+        """Add the finite bounds of the chosen variables, and return their rows."""
+        first = self.count
         for sign, bound in ((1.0, lower), (-1.0, upper)):
             at = np.flatnonzero(chosen & np.isfinite(bound))
             self.add(
                 -sign * bound[at], False, Triplets(np.arange(len(at)), at, np.full(len(at), sign))
             )
+        return np.arange(first, self.count)
 
     def stacked(self, width: int) -> tuple[Any, Floats, Mask]:
         """A, b, and which rows are equations."""
@@ -77,10 +116,10 @@ class Rows:
 
 
 class QuadraticSolver:
-    """Solves such programs in one run. What is compiled stays in ``cached``, for later runs."""
+    """Solves such programs in one run. What is compiled stays with the formulation."""
 
-    def __init__(self, cached: Cache, session: Session) -> None:
-        self.cached, self.session = cached, session
+    def __init__(self, formulation: Formulation, session: Session) -> None:
+        self.formulation, self.session = formulation, session
         self._adapters: dict[tuple[Program, float], Adapter] = {}
 
     def solve(
@@ -89,14 +128,15 @@ class QuadraticSolver:
         """The minimizer and the rows' multipliers. ``name`` is for ``sol.subproblems``."""
         curvature, matrix = Triplets.of(written.curvature), Triplets.of(written.matrix)
         units, cones, session = written.units, written.cones, self.session
-        program = self.cached(
-            ("quadratic", written.pattern),
+        program = self.formulation.cached(
+            (name, written.pattern),
             lambda: Program(
                 len(units),
                 curvature[:2],
                 matrix[:2],
                 written.equality,
                 lambda v: cone_constraints(v, cones),
+                partial(written.roles.names, self.formulation),
             ),
         )
         entries, offsets, row_units = unit_rows(
@@ -105,7 +145,7 @@ class QuadraticSolver:
         squares = curvature.values * units[curvature.rows] * units[curvature.columns]
         linear = written.linear * units
         size = _typical(np.concatenate([linear, squares[curvature.rows == curvature.columns]]))
-        data = Data(squares / size, linear / size, entries, offsets)
+        data = Data(squares / size, linear / size, entries, offsets, Units(units, row_units, size))
         if not all(finite(part) and largest(part) < 1e100 for part in data[:4]):
             raise Diverged("the iterates grew without bound or left the model's domain")
         if (key := (program, accuracy)) not in self._adapters:
