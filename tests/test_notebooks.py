@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import shutil
 from pathlib import Path
 
 import nbformat
@@ -67,6 +68,9 @@ def execute(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     # This builds the font cache. A kernel that had to would say so on stderr.
     importlib.import_module("matplotlib.font_manager")
+    # A notebook may read the models' data, as it does in a clone.
+    shutil.copytree(FOLDER.parent / "models", tmp_path / "models")
+    (tmp_path / FOLDER.name).mkdir()
 
     def run(notebook):
         # With no folder of kernels to search, "python3" is ipykernel on this interpreter.
@@ -74,7 +78,7 @@ def execute(tmp_path, monkeypatch):
             kernel_name="python3", kernel_spec_manager=KernelSpecManager(kernel_dirs=[])
         )
         client = NotebookClient(notebook, km=manager, timeout=600, startup_timeout=300)
-        return client.execute(cwd=tmp_path, cleanup_kc=True)
+        return client.execute(cwd=tmp_path / FOLDER.name, cleanup_kc=True)
 
     return run
 

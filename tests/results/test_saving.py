@@ -105,7 +105,7 @@ def test_rows_and_their_duals_carry_over_by_label():
 
 DAMAGE = {
     "line 1, column": lambda text: text[: len(text) // 2],
-    "no number under 'format'": lambda text: "[1]",
+    "'format' is no whole number": lambda text: "[1]",
     "has format 2": lambda text: text.replace('"format": 1', '"format": 2'),
     "'duals' is missing": lambda text: text.replace('"duals"', '"dual"'),
     "'sloved' is no status": lambda text: text.replace('"solved"', '"sloved"'),

@@ -46,7 +46,7 @@ def column_of(data: Any, names: Sequence[Any], what: str) -> Column:
         rest = [name for name in data.columns if name not in keyed]
         if len(rest) != 1:
             raise ModelError(
-                f"Beside its keys, the table of {what} has the columns {rest}. Pass one of them, "
+                f"Beside its keys, {what} has the columns {rest}. Pass one of them, "
                 f"as in table.set_index({keyed})[column]."
             )
         indexed = any(name is not None for name in data.index.names)

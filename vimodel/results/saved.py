@@ -114,7 +114,7 @@ def stored(saved: SavedSolution) -> tuple[dict[str, LabelledArray], dict[str, La
 def _require_format(data: Any, source: str) -> None:
     number = data.get("format") if isinstance(data, Mapping) else None
     if type(number) is not int or number < 1:
-        raise DataError(f"{source} is not a solution of vimodel: it has no number under 'format'.")
+        raise DataError(f"{source} is not a solution of vimodel: its 'format' is no whole number.")
     if number > export.FORMAT:
         raise DataError(
             f"{source} has format {number}, and this version of vimodel reads up to format "
