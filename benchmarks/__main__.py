@@ -26,6 +26,7 @@ from benchmarks import (
     spatial,
     steps,
     sweep,
+    tables,
     traffic,
 )
 from benchmarks.measure import Absent, Line, Settings, WrongAnswer, warm_up
@@ -52,6 +53,7 @@ ROWS: dict[str, Callable[[Settings], Iterator[Line]]] = {
     "psd": psd.psd,
     "hydro": hydro.hydro,
     "spatial": spatial.spatial,
+    "tables": tables.tables,
 }
 
 

@@ -16,6 +16,8 @@ from vimodel.errors import (
     Status,
     VimodelError,
 )
+from vimodel.labels.operations import align, sum_by
+from vimodel.results.saved import load
 from vimodel.results.solution import Solution
 
 __version__ = "0.1.0"
@@ -33,10 +35,13 @@ __all__ = [
     "Solution",
     "Status",
     "VimodelError",
+    "align",
     "compare",
+    "load",
     "methods",
     "networks",
     "plot",
     "power",
     "problems",
+    "sum_by",
 ]

@@ -22,12 +22,15 @@ from vimodel.compile import matrices
 from vimodel.compile.callbacks import Callback
 from vimodel.compile.constraints import Block, lower_constraint, stacked
 from vimodel.compile.layout import Layout, Leaves
-from vimodel.compile.lowering import Lowering
+from vimodel.compile.lowering import Lowering, UnusableData
 from vimodel.complementarity.cones import Semidefinite
 from vimodel.complementarity.system import Rows
 from vimodel.declaration.records import ConstraintRecord, Declaration, FunctionOperator
 from vimodel.declaration.serialization import dumps_for_results, loads_for_results
 from vimodel.errors import ModelError
+from vimodel.labels.constraints import constraint_axes
+from vimodel.labels.index_sets import is_labelled
+from vimodel.labels.naming import Entry, entry_at
 from vimodel.numerics.arrays import Ints, span
 from vimodel.presentation.notation import brief
 from vimodel.tape.deviation import NOBODY, deviate
@@ -85,7 +88,7 @@ class Formulation(Bifunction):
         slots, rows = stacked(blocks)
         costs, weights = [], []
         for player in declaration.players:
-            cost = _within(f"the objective of '{player.name}'", plain, player.objective)
+            cost = self._within(f"the objective of '{player.name}'", plain, player.objective)
             costs.append(graph.combine((-1.0, cost)) if player.maximizes else cost)
             if isinstance(player.weight, cp.Expression):
                 weights.append(np.broadcast_to(plain(player.weight), player.shape))
@@ -95,11 +98,11 @@ class Formulation(Bifunction):
                 weights.append(graph.constant(player.weight))
         paired = self._paired(plain, y)
         mixed = [] if declaration.mixed_term is None else [declaration.mixed_term]
-        mixed = [_within("the mixed term", plain, term) for term in mixed]
+        mixed = [self._within("the mixed term", plain, term) for term in mixed]
         for record in layout.records:
             if record.trial is not None:
                 leaves.placed[id(record.trial)] = layout.slots(graph, record, y)
-        written = [_within("the bifunction", plain, part) for part in declaration.parts]
+        written = [self._within("the bifunction", plain, part) for part in declaration.parts]
 
         bounds = Lowering(graph, leaves, infinite=True)
         self.symbolic_bounds = [
@@ -133,6 +136,15 @@ class Formulation(Bifunction):
         """Tapes hold closures and buffers, so a pickled solution compiles its model again."""
         return _recompiled, (dumps_for_results(self.declaration),)
 
+    def _within(self, where: str, lower: Callable[[Any], T], item: Any) -> T:
+        """Lower something, saying in any error where it was declared."""
+        try:
+            return lower(item)
+        except UnusableData as error:
+            raise ModelError(f"In {where}: {error.located(self.declaration)}") from None
+        except ModelError as error:
+            raise ModelError(f"In {where}: {error}") from None
+
     def _blocks(self, low: Lowering, leaves: Leaves) -> list[Block]:
         """Lower the constraints, and note where each one's rows lie and whom they bind."""
         layout, blocks, owners = self.layout, [], []
@@ -140,22 +152,19 @@ class Formulation(Bifunction):
         count = 0
         for record in self.declaration.constraints:
             where = f"the constraint '{record.name}'"
-            blocks.append(_within(where, lambda c: lower_constraint(low, c), record.constraint))
-            owners.append(record.owner)
+            blocks.append(
+                self._within(where, lambda c: lower_constraint(low, c), record.constraint)
+            )
+            owners.append(layout.owners(record, blocks[-1].slots.size))
             self.placed[record] = span(count, blocks[-1].slots.size).reshape(blocks[-1].slots.shape)
             count += blocks[-1].slots.size
         for variable in layout.records:
             if variable.psd:
                 stored = leaves.x[layout.where[variable]].reshape(*variable.shape[:-2], -1)
                 blocks.append(Block(stored, cone=Semidefinite))
-                owners.append(variable.owner)
+                owners.append(layout.owner[layout.where[variable]])
         # The player that each row binds; NOBODY for shared rows.
-        self.row_owner = joined(
-            layout.members(owner).repeat(block.slots.size // owner.count)
-            if owner
-            else np.full(block.slots.size, NOBODY, dtype=np.int32)
-            for block, owner in zip(blocks, owners, strict=True)
-        )
+        self.row_owner = joined(owners)
         return blocks
 
     def _paired(self, low: Lowering, y: Ints) -> list[Ints]:
@@ -166,10 +175,10 @@ class Formulation(Bifunction):
             operator, where = record.operator, f"the operator of '{record.name}'"
             if isinstance(operator, FunctionOperator):
                 self.callbacks.append(Callback(record))
-                args = joined(_within(where, low, leaf) for leaf in operator.of)
+                args = joined(self._within(where, low, leaf) for leaf in operator.of)
                 values = graph.call(self.callbacks[-1], args, record.variable.size)
             elif operator is not None:
-                values = _within(where, low, operator)
+                values = self._within(where, low, operator)
             else:
                 continue
             values = values.reshape(record.shape)
@@ -211,8 +220,8 @@ class Formulation(Bifunction):
         movable = self.tape.depends(self.tape.slots("y"))[slots]
         for record, index in self.placed.items():
             if record.owner:
-                index = index.reshape(record.owner.count, -1)
-                stuck = np.flatnonzero(self.quasi[index].any(axis=1) & ~movable[index].any(axis=1))
+                member = self.row_owner[index] - self.layout.first_member[record.owner]
+                stuck = np.setdiff1d(member[self.quasi[index]], member[movable[index]])
                 if len(stuck):
                     raise ModelError(
                         f"The constraint '{record.name}', {brief(record.constraint)}, binds "
@@ -226,12 +235,26 @@ class Formulation(Bifunction):
         with self.lock, np.errstate(all="ignore"):
             yield
 
-    def row_name(self, row: int) -> str:
-        """How messages name the constraint that a row belongs to."""
+    def _constraint_at(self, row: int) -> ConstraintRecord | None:
+        """The constraint that a row belongs to; None for the rows that psd=True adds."""
         for record, index in self.placed.items():
             if index.size and index.flat[0] <= row <= index.flat[-1]:
-                return f"'{record.name}' ({brief(record.constraint)})"
-        return "psd=True"
+                return record
+        return None
+
+    def located(self, row: int) -> Entry:
+        """The constraint that a row belongs to, and its labels there."""
+        if (record := self._constraint_at(row)) is None:
+            return Entry("psd=True")
+        index = self.placed[record]
+        return entry_at(record.name, constraint_axes(record, index.shape), row - index.flat[0])
+
+    def row_name(self, row: int) -> str:
+        """How messages name a row: by its constraint, and by its labels if it has any."""
+        if (record := self._constraint_at(row)) is None:
+            return "psd=True"
+        labelled = any(map(is_labelled, constraint_axes(record, self.placed[record].shape)))
+        return f"'{self.located(row) if labelled else record.name}' ({brief(record.constraint)})"
 
     def player_name(self, number: int) -> str:
         """How messages name a player, counting each member of a family."""
@@ -248,14 +271,6 @@ def _recompiled(data: bytes) -> Formulation:
     for item in (*variables, *formulation.parameters, *constraints):
         formulation.layout.copies.setdefault(item.id, []).append(item)
     return formulation
-
-
-def _within(where: str, lower: Callable[[Any], T], item: Any) -> T:
-    """Lower something, saying in any error where it was declared."""
-    try:
-        return lower(item)
-    except ModelError as error:
-        raise ModelError(f"In {where}: {error}") from None
 
 
 def _require_complete(declaration: Declaration) -> None:

@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel.compile import matrices
-from vimodel.compile.labels import capitalized, fitted, holds_expressions, is_pandas, real_array
 from vimodel.compile.lowering import Lowering
 from vimodel.compile.parameters import current_value
+from vimodel.compile.user_data import fitted, holds_expressions, real_array
 from vimodel.complementarity.cones import packed, triangle, unpacked
 from vimodel.declaration.records import (
+    ConstraintRecord,
     Declaration,
     Expression,
     Parameter,
@@ -22,11 +23,14 @@ from vimodel.declaration.records import (
     player_record,
 )
 from vimodel.errors import ModelError
+from vimodel.labels.index_sets import is_pandas
+from vimodel.labels.naming import Entry, entry_at
 from vimodel.numerics.arrays import Floats, Ints
 from vimodel.numerics.tolerances import ASYMMETRY
 from vimodel.presentation.notation import brief
+from vimodel.presentation.spelling import capitalized, nearest
 from vimodel.tape.deviation import NOBODY
-from vimodel.tape.graph import Graph
+from vimodel.tape.graph import Graph, joined
 
 NO_INTEGERS = (
     "cannot be integer or boolean: variables are continuous. Relax it to an interval, or let the "
@@ -53,11 +57,9 @@ class Layout:
             self.where[record] = slice(self.size, self.size + size)
             self.size += size
         # The player, counting each member of a family, that owns each entry of x.
-        self.owner = np.full(self.size, NOBODY, dtype=np.int32)
-        for record, where in self.where.items():
-            if record.owner:
-                self.owner[where].reshape(record.owner.count, -1).T[:] = self.members(record.owner)
+        self.owner = joined(self.owners(r, own.stop - own.start) for r, own in self.where.items())
         self._records = {id(record.variable): record for record in self.records}
+        self._named = {record.name: record for record in self.records}
         # In an unpickled solution: its variables, parameters and constraints, by CVXPY's ids.
         self.copies: dict[int, list[Any]] = {}
 
@@ -81,6 +83,17 @@ class Layout:
         """The numbers of a player's members."""
         return np.arange(player.count, dtype=np.int32) + self.first_member[player]
 
+    def owners(self, record: VariableRecord | ConstraintRecord, size: int) -> Ints:
+        """The player that owns each of a variable's or a constraint's ``size`` stored entries."""
+        if record.owner is None:
+            return np.full(size, NOBODY, dtype=np.int32)
+        numbers = self.members(record.owner)
+        if record.members is not None:
+            # One member owns the whole of a symmetric matrix, of which only half is stored.
+            halved = isinstance(record, VariableRecord) and record.symmetric
+            numbers = numbers[record.members[..., 0, 0] if halved else record.members].ravel()
+        return numbers.repeat(size // len(numbers))
+
     def player(self, player: Any) -> PlayerRecord:
         """The record of one of the game's players."""
         record = player_record(player)
@@ -99,6 +112,13 @@ class Layout:
         if record := self._records.get(id(self.own(variable))):
             return record
         raise ModelError(self._not_a_variable(variable))
+
+    def named(self, name: str) -> VariableRecord:
+        """The record of the variable with this name."""
+        if name not in self._named:
+            hint = nearest(name, list(self._named))
+            raise ModelError(f"The model has no variable named {name!r}.{hint}")
+        return self._named[name]
 
     def _not_a_variable(self, given: Any) -> str:
         if isinstance(given, str):
@@ -140,30 +160,43 @@ class Layout:
         rows, columns, weights = triangle(record.shape[-1])
         return (tighter(values[..., rows, columns], values[..., columns, rows]) * weights).ravel()
 
+    def located(self, index: int) -> Entry:
+        """The variable that an entry of x belongs to, and its labels there."""
+        record = next(record for record, where in self.where.items() if index < where.stop)
+        position = index - self.where[record].start
+        if record.symmetric:
+            side = record.shape[-1]
+            rows, columns, _ = triangle(side)
+            matrix, k = divmod(position, len(rows))
+            position = (matrix * side + min(rows[k], columns[k])) * side + max(rows[k], columns[k])
+        return entry_at(record.name, record.axes, position)
+
     def entry(self, index: int) -> str:
         """How messages name one entry of x."""
-        record = next(record for record, where in self.where.items() if index < where.stop)
-        if not record.shape or record.symmetric:
-            return record.name
-        at = np.unravel_index(index - self.where[record].start, record.shape)
-        labels = (str(axis.labels[k]) for axis, k in zip(record.axes, at, strict=True))
-        return f"{record.name}[{', '.join(labels)}]"
+        return str(self.located(index))
 
     def flat(self, values: Any, what: str, default: Floats | None) -> Floats:
-        """A mapping from variables to values as a flat vector; with no default it must be whole."""
+        """Values by variable or by name, as a flat vector; with no default they must be whole."""
         if not isinstance(values, Mapping):
             raise ModelError(
                 f"The {what} must map variables to values, as in {{x: 0.5}}, or be an earlier "
-                f"solution; got {type(values).__name__}."
+                f"solution, such as vm.load(path) gives; got {type(values).__name__}."
             )
-        given = {self.record(variable): value for variable, value in values.items()}
+        given = {
+            self.named(key) if isinstance(key, str) else self.record(key): value
+            for key, value in values.items()
+        }
         missing = [record.name for record in self.records if record not in given]
         if default is None and missing:
             raise ModelError(f"The {what} gives no value for {', '.join(missing[:8])}.")
         x = np.zeros(self.size) if default is None else default.copy()
         for record, value in given.items():
             label = f"the {what} for '{record.name}'"
-            array, label = fitted(value, record.axes, label), capitalized(label)
+            if default is None:
+                array = fitted(value, record.axes, label)
+            else:
+                array = fitted(value, record.axes, label, "either", self.value(record, default))
+            label = capitalized(label)
             if not is_pandas(value) and np.size(value) not in (1, array.size):
                 raise ModelError(f"{label} has shape {np.shape(value)}, not {record.shape}.")
             if not np.isfinite(array).all():
@@ -218,7 +251,7 @@ def as_expression(value: Any, what: str) -> Expression:
     if is_pandas(value) and holds_expressions(value.to_numpy()):
         raise ModelError(
             f"{what} is a pandas {type(value).__name__} of expressions, as `series - x` makes. "
-            "Write `series.to_numpy() - x`, in the order of the variable's labels."
+            "Write `vm.align(series, x) - x`, or `series.to_numpy() - x` to go by position."
         )
     if holds_expressions(value):
         raise ModelError(

@@ -15,14 +15,19 @@ from vimodel.compile.source import Source
 from vimodel.declaration.records import (
     ConstraintRecord,
     Declaration,
+    FunctionOperator,
     PlayerRecord,
     Variable,
     VariableRecord,
 )
 from vimodel.declaration.serialization import expressions_of, leaves_first
-from vimodel.dsl import arguments
+from vimodel.dsl import arguments, shapes
 from vimodel.errors import ModelError
+from vimodel.labels.constraints import row_axes, row_shape
+from vimodel.labels.inference import Inference, carry
+from vimodel.labels.ownership import members_of
 from vimodel.methods.oracle import Oracle
+from vimodel.numerics.arrays import Ints
 from vimodel.numerics.tolerances import DEFAULT_TOL
 from vimodel.presentation.description import describe
 from vimodel.presentation.notation import brief
@@ -31,6 +36,7 @@ from vimodel.results.equilibria import Equilibria
 from vimodel.results.solution import Solution
 from vimodel.solve import entry
 from vimodel.solve.equilibria import equilibria
+from vimodel.solve.scenario import named_parameter
 from vimodel.solve.sweep import sweep
 
 
@@ -44,6 +50,8 @@ class Model(Source):
         super().__init__(Declaration(self._kind, name))
         self._records: dict[str, VariableRecord] = {}
         self._constraint_names: set[str] = set()
+        # Made with the first labelled variable, so that other models never walk their expressions.
+        self._labels: Inference | None = None
 
     @property
     def name(self) -> str | None:
@@ -53,6 +61,20 @@ class Model(Source):
     def variables(self) -> Mapping[str, Variable]:
         """The variables by name, in the order declared."""
         return MappingProxyType({name: record.variable for name, record in self._records.items()})
+
+    @property
+    def constraints(self) -> Mapping[str, Any]:
+        """The constraints by name, in the order declared."""
+        return MappingProxyType({r.name: r.constraint for r in self._declaration.constraints})
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The parameters that the model reads, by name, in the order in which they were made."""
+        operators = [record.operator for record in self._records.values()]
+        passed = [own.of for own in operators if isinstance(own, FunctionOperator)]
+        nodes = leaves_first([expressions_of(self._declaration), passed])
+        found = sorted((n for n in nodes if isinstance(n, cp.Parameter)), key=lambda q: q.id)
+        return MappingProxyType({q.name(): named_parameter(found, q.name()) for q in found})
 
     def variable(
         self,
@@ -65,7 +87,9 @@ class Model(Source):
         psd: bool = False,
         **unknown: Never,
     ) -> Variable:
-        """A new ``cp.Variable``. ``shape`` is an int, a tuple, or a dict of labelled axes."""
+        """A new ``cp.Variable``. ``shape`` is an int, a tuple, a dict of labelled axes, or an
+        index set: a pandas index or a DataFrame of keys, which gives an entry for each row.
+        """
         arguments.refuse_options(name, unknown)
         return self._variable(None, name, shape, lower, upper, symmetric, psd)
 
@@ -86,14 +110,17 @@ class Model(Source):
         callback: Callable[[Any], Any] | None = None,
         verbose: bool = False,
         record: Mapping[str, Callable[[Any], Any]] | None = None,
+        parameters: Mapping[Any, Any] | None = None,
         **unknown: Never,
     ) -> Solution:
         """Find an equilibrium. The status is "solved" only if the certificate holds at ``tol``.
 
         ``method`` is a name or a settings object from ``vm.methods``, and ``solver`` any installed
-        CVXPY solver. ``start`` maps variables to values, or is an earlier solution. ``callback``
-        sees each iterate, and stops the run by returning True. ``record`` maps names to functions
-        like it, whose results become columns of the history. ``verbose`` explains the solve.
+        CVXPY solver. ``start`` maps variables or their names to values, or is an earlier solution,
+        of any model, saved or not. ``parameters`` maps parameters or their names to values for
+        this call alone. ``callback`` sees each iterate, and stops the run by returning True.
+        ``record`` maps names to functions like it, whose results become columns of the history.
+        ``verbose`` explains the solve.
         """
         entry.refuse_unknown(self.solve, unknown)
         solution = entry.solve(
@@ -108,6 +135,7 @@ class Model(Source):
             callback=callback,
             verbose=verbose,
             record=record,
+            parameters=parameters,
         )
         return entry.announce(solution)
 
@@ -134,16 +162,18 @@ class Model(Source):
         outputs: Mapping[str, Any],
         *,
         executor: Any = None,
+        tidy: bool = False,
         **solve_options: Any,
     ) -> Any:
         """Solve at every combination of the parameters' values, and tabulate the outputs.
 
         The DataFrame has a row for each point: the parameters, ``status``, and the outputs, which
         are NaN unless it is solved. A constraint among the outputs stands for its dual.
+        With ``tidy`` it is long: the parameters, ``status``, ``output``, the labels, ``value``.
         ``executor`` is any ``concurrent.futures.Executor``.
         """
         entry.refuse_unknown(self.solve, solve_options)
-        return sweep(self._compiled(), values, outputs, executor, solve_options)
+        return sweep(self._compiled(), values, outputs, executor, solve_options, tidy)
 
     def __str__(self) -> str:
         return describe(self._declaration)
@@ -176,13 +206,9 @@ class Model(Source):
     ) -> Variable:
         if arguments.name_of(name, "variable") in self._records:
             raise ModelError(f"The name '{name}' is used by two variables; give each its own.")
-        own = arguments.axes_of(shape, name)
-        axes = (owner.axis, *own) if owner and owner.axis else own
-        if owner and owner.axis and any(axis.name == owner.name for axis in own):
-            raise ModelError(
-                f"The variable '{name}' has the axis '{owner.name}' already, as its family's. Give "
-                "the shape of one member's variable, and any further axis another name."
-            )
+        axes, members = shapes.owned_axes(owner, shape, name)
+        # A matrix belongs to one member, so the axis of the members is none of its two.
+        own = shapes.after_members(owner, axes)
         if (symmetric or psd) and (len(own) < 2 or len(own[-1]) != len(own[-2])):
             raise ModelError(
                 f"The variable '{name}' must be a square matrix to be symmetric or psd."
@@ -197,8 +223,18 @@ class Model(Source):
         attributes = {"PSD": True} if psd else {"symmetric": True} if symmetric else {}
         variable = cp.Variable(tuple(map(len, axes)), name=name, **attributes)
         record = VariableRecord(
-            variable, name, axes, lower, upper, bool(symmetric or psd), bool(psd), owner
+            variable,
+            name,
+            axes,
+            lower,
+            upper,
+            bool(symmetric or psd),
+            bool(psd),
+            owner,
+            members=members,
         )
+        if carry(variable, axes, f"'{name}'") and self._labels is None:
+            self._labels = Inference(checks=True)
         self._records[name] = record
         self._declaration.variables.append(record)
         self._changed()
@@ -223,15 +259,32 @@ class Model(Source):
             ]
         else:
             names = [arguments.name_of(name, "constraint")]
+        records = []
         for constraint, own in zip(constraints, names, strict=True):
             if own in self._constraint_names:
                 raise ModelError(f"The name '{own}' is used by two constraints; give each its own.")
-            if owner and owner.axis:
-                arguments.require_member_axis(owner, constraint)
+            records.append(
+                ConstraintRecord(constraint, own, owner, self._bound(owner, constraint, own))
+            )
         self._constraint_names.update(names)
-        declared.extend(map(ConstraintRecord, constraints, names, [owner] * len(names)))
+        declared.extend(records)
         self._changed()
         return given
+
+    def _bound(self, owner: PlayerRecord | None, constraint: Any, name: str) -> Ints | None:
+        """The member of a family that each row of a constraint names, if its rows name any."""
+        axes = row_axes(constraint, self._labels) if self._labels else ()
+        if owner is None or owner.axis is None:
+            return None
+        members = members_of(owner, axes, row_shape(constraint), f"the constraint '{name}'")
+        if members is None:
+            arguments.require_member_axis(owner, constraint)
+        return members
+
+    def _check_orders(self, expression: Any, beside: Any = None) -> None:
+        """Warn where labels meet in different orders: inside an expression, or with a variable."""
+        if self._labels and (own := self._labels(expression)) and (other := self._labels(beside)):
+            self._labels.combined(expression, [other, own], expression.shape)
 
 
 class WithOperators(Model):
@@ -270,5 +323,6 @@ class WithOperators(Model):
                     f"{what} has shape {expression.shape}, but the variable has {record.shape}."
                     + (arguments.STAR_HINT if expression.shape == () else "")
                 )
+            self._check_orders(expression, beside=variable)
             record.operator = expression
         self._changed()
