@@ -15,7 +15,7 @@ from nbclient.exceptions import CellExecutionError
 FOLDER = Path(__file__).parents[1] / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
-LOCAL_PATH = re.compile(r"(?<![\w<])/(?:\w[\w.-]*/)+\w|\b[A-Z]:\\\w+\\|site-packages|ipykernel_\d")
+LOCAL_PATH = re.compile(r"(?<![\w<.])/(?:\w[\w.-]*/)+\w|\b[A-Z]:\\\w+\\|site-packages|ipykernel_\d")
 STATUS = re.compile(
     r"\b(?:solved|stationary|no_equilibrium|infeasible|iteration_limit|diverged|stalled|True|False)\b"
 )

@@ -49,7 +49,7 @@ PUBLIC = {
         "GapPenalty": "(beta=0.1, gamma=0.7, eta=0.9, delta=0.001, p=inf, alpha=None, "
         "epsilon=None, regularizer=None, curvature=True, step_tol=None)",
         "BranchAndBound": "(gap_tol=None)",
-        **dict.fromkeys(("Newton", "AcceleratedExtragradient"), "()"),
+        **dict.fromkeys(("Newton", "JosephyNewton", "Potential", "AcceleratedExtragradient"), "()"),
         **plain("Method Oracle Stalled"),
         "BestResponse": "(damping=1.0)",
         "available": "(model)",
@@ -87,7 +87,7 @@ PUBLIC = {
     "player": {**DECLARING, "minimize": "(expression)", "maximize": "(expression)"},
     "solution": {
         **plain("status solved method iterations residual message"),
-        **plain("history stats subproblems certificate"),
+        **plain("history stats subproblems certificate conflict"),
         "dual": "(constraint, player=None)",
         "bound_duals": "(variable)",
         "payoff": "(player)",

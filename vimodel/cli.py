@@ -26,7 +26,10 @@ from vimodel.results.saved import load
 from vimodel.results.solution import summary_of
 from vimodel.results.spreadsheets import write_csv_files
 from vimodel.results.tables import arrays_of
+from vimodel.solve.report import model_lines
 from vimodel.solve.scenario import named_parameter
+from vimodel.solve.validation import validated
+from vimodel.subproblems.structure import structure_text
 
 EXIT_SOLVED, EXIT_NOT_SOLVED, EXIT_BAD_INPUT = 0, 1, 2
 # These two are always installed, and take most models between them.
@@ -66,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     solve = commands.add_parser("solve", help="solve the model and print the equilibrium")
     compare = commands.add_parser("compare", help="tabulate methods against solvers")
-    show = commands.add_parser("show", help="print the model")
+    show = commands.add_parser("show", help="print the model and its structure")
     for parent, command in ((solve, _solve), (compare, _compare), (show, _show)):
         parent.add_argument("file", type=Path, metavar="FILE", help="a Python script")
         parent.set_defaults(command=command)
@@ -270,7 +273,15 @@ def _compare(model: Model, options: argparse.Namespace) -> tuple[str, int]:
 
 
 def _show(model: Model, options: argparse.Namespace) -> tuple[str, int]:
-    return str(model), EXIT_SOLVED
+    try:
+        formulation = formulation_of(model)
+        with formulation.in_use():
+            instance = validated(formulation)
+            lines = [*model_lines(instance), f"structure: {structure_text(instance)}"]
+    except ModelError as error:
+        # A model that is not yet complete is still worth seeing.
+        lines = [f"structure: not known. {error}"]
+    return "\n".join([str(model), "", *lines]), EXIT_SOLVED
 
 
 def _write(text: str) -> None:

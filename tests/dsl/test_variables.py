@@ -82,8 +82,9 @@ def test_four_axes_keep_their_order(solver):
     assert_allclose(solution.dual(floor), 2 * np.maximum(-target, 0), atol=1e-6)
 
 
+@pytest.mark.parametrize("method", ["auto", "accelerated-extragradient"])
 @pytest.mark.parametrize("solver", [None, "CLARABEL", "OSQP"])
-def test_parameters_that_start_at_zero(solver):
+def test_parameters_that_start_at_zero(solver, method):
     coupling, row = cp.Parameter((2, 2), value=np.zeros((2, 2))), cp.Parameter(2, value=[0, 0])
     floor, curvature = cp.Parameter(value=0.0), cp.Parameter(value=0.0, nonneg=True)
     vi = vm.VI()
@@ -92,14 +93,17 @@ def test_parameters_that_start_at_zero(solver):
     vi.operator(z, z + 1)
     vi.mixed_term(curvature * cp.sum_squares(x))
     limit = vi.subject_to(row @ x <= 1)
-    assert_allclose(vi.solve(solver=solver, tol=1e-8)[cp.hstack([x, z])], [4, 2, 0], atol=1e-6)
+    assert_allclose(
+        vi.solve(method, solver=solver, tol=1e-8)[cp.hstack([x, z])], [4, 2, 0], atol=1e-6
+    )
 
     coupling.value, row.value = np.array([[0.0, 1.0], [-1.0, 0.0]]), np.array([1.0, 1.0])
     floor.value, curvature.value = 3.0, 0.5
-    solution = vi.solve(solver=solver, tol=1e-8)
+    solution = vi.solve(method, solver=solver, tol=1e-8)
     expected = np.linalg.solve([[2, 1, 1], [-1, 2, 1], [1, 1, 0]], [4, 2, 1])
     assert_allclose([*solution[x], solution.dual(limit), solution[z]], [*expected, 3], atol=1e-6)
-    assert solution.stats.compilations == 0
+    # The new coupling leaves no potential, so `auto` needs another program.
+    assert solution.stats.compilations == (solution.method == "josephy-newton")
 
 
 def test_a_parameter_exponent_stays_symbolic():

@@ -17,7 +17,10 @@ def methods_of(solution):
 def test_a_named_solver_gets_the_subproblems_and_still_gives_nine_digits(name):
     case = CASES[name]()
     solution = case.model.solve(solver="CLARABEL")
-    assert solution.method == "accelerated-extragradient"
+    assert solution.method in ("potential", "josephy-newton")
+    assert solution.stats.solver == "CLARABEL" and solution.stats.subproblem_solves >= 1
+    assert case.error(solution) < 1e-9
+    solution = case.model.solve("accelerated-extragradient", solver="CLARABEL")
     assert solution.stats.subproblem_solves >= 2 * solution.iterations
     assert case.error(solution) < 1e-9
 

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vimodel as vm
+from tests.cases import CASES
 
 
 def logged(caplog, model, *arguments, **options):
@@ -42,11 +43,13 @@ def test_the_log_tells_of_a_refusal_and_the_solvers_work(caplog):
     assert_in_order(
         lines,
         "^KKT system: nonlinear",
-        "^auto chooses 'accelerated-extragradient'",
-        "refused: The solver OSQP cannot take",
-        "^auto chooses 'gap-penalty'",
+        "^auto chooses 'josephy-newton'",
+        "structure: no potential, and monotone",
         f"^OSQP: {solution.stats.subproblem_solves} solves",
     )
+    with pytest.raises(vm.MethodError):
+        logged(caplog, CASES["psd-vi"]().model, solver="OSQP")
+    assert_in_order(caplog.messages, "^auto chooses", "refused: The solver OSQP cannot take")
 
 
 def test_the_log_says_why_a_run_ended(caplog):

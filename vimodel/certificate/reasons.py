@@ -21,11 +21,11 @@ def reason(point: CertifiedPoint) -> str:
         what = (
             f"A bound of '{instance.layout.entry(row)}'"
             if row < len(point.x)
-            else capitalized(_named(instance, row))
+            else capitalized(condition_name(instance, row))
         )
         return f"{what} is broken, by a relative {point.violation:.1e}."
     if largest(point.errors) > tol:
-        what = _named(instance, int(point.errors.argmax()))
+        what = condition_name(instance, int(point.errors.argmax()))
         return f"The largest error is in {what}: a relative {largest(point.errors):.1e}."
     if point.finding.doubt:
         return f"No exact solution seems to stand behind this point: {point.finding.doubt}."
@@ -46,12 +46,13 @@ def worst(point: CertifiedPoint, count: int) -> Any:
 
     errors = np.maximum(point.errors, point.violations)
     chosen = np.argsort(-errors, kind="stable")[:count]
-    entries = {k: _located(point.instance, int(k)) for k in chosen}
+    entries = {k: condition_at(point.instance, int(k)) for k in chosen}
     rows = [(entry.name, entry.label, point.g[k], errors[k]) for k, entry in entries.items()]
     return pd.DataFrame(rows, columns=["name", "label", "value", "error"])
 
 
-def _named(instance: Instance, k: int) -> str:
+def condition_name(instance: Instance, k: int) -> str:
+    """How messages name a row of G."""
     row = k - instance.kkt.slices.multipliers.start
     if k < instance.layout.size:
         return f"the condition for '{instance.layout.entry(k)}'"
@@ -60,7 +61,7 @@ def _named(instance: Instance, k: int) -> str:
     return "the condition for a nonsmooth term"
 
 
-def _located(instance: Instance, k: int) -> Entry:
+def condition_at(instance: Instance, k: int) -> Entry:
     """The variable or constraint that a coordinate of w belongs to, and its labels there."""
     row = k - instance.kkt.slices.multipliers.start
     if k < instance.layout.size:

@@ -29,9 +29,11 @@ class Root:
         self.limit, self.at, self.step = refined
         self.own, self.sizes = self.system.slices.variables, self.at.scale.columns
         self.x = self.at.w[self.own]
-        # Slopes below this share of a row count as none. Those of functions and cones are rough.
+        # Slopes below this share of a row count as none. Those of functions and cones are rough,
+        # and those of a linear system do not depend on how well the point is known.
         rough = self.system.compiled.calls or self.system.domain.cones
-        self.flat = SLOPE_TEST_RADIUS if rough else REGULARIZATION[1]
+        exact = REGULARIZATION[0] if self.system.linear else REGULARIZATION[1]
+        self.flat = SLOPE_TEST_RADIUS if rough else exact
         # An exact slope is hidden only nearer to the rounding error, which long sums overstate.
         self._hidden = 1.0 if rough else REGULARIZATION[0] / self.flat
 

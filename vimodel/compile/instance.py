@@ -133,6 +133,14 @@ class Instance:
         other.cached = Cache()
         return other
 
+    def within(self, lower: Floats, upper: Floats) -> Instance:
+        """The instance with other bounds."""
+        other = object.__new__(Instance)
+        own = vars(self).items()
+        vars(other).update((name, value) for name, value in own if not hasattr(Instance, name))
+        other.lower, other.upper, other.cached = lower, upper, Cache()
+        return other
+
     def domain(self, lifted: Lifted) -> Domain:
         """Where the variables, epigraph variables and multipliers of a smooth form lie."""
         lower = np.concatenate([self.lower, lifted.lower])

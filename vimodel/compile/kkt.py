@@ -20,7 +20,8 @@ from vimodel.compile.lifting import Lifted
 from vimodel.complementarity.cones import triangle
 from vimodel.complementarity.system import Domain
 from vimodel.linalg.jacobian import SparseJacobian
-from vimodel.numerics.arrays import Floats, Ints, finite, span
+from vimodel.numerics.arrays import Floats, Ints, Mask, finite, span
+from vimodel.tape.analysis import degrees
 from vimodel.tape.derivatives import Jacobian, gradient
 from vimodel.tape.enclosures import rounding_errors
 from vimodel.tape.graph import Graph, Tape, joined
@@ -118,6 +119,11 @@ class TapeSystem:
     def linear(self) -> bool:
         """Whether this is a linear complementarity problem on a box."""
         return self.affine and not self.domain.cones
+
+    @property
+    def affine_rows(self) -> Mask:
+        tape = self.compiled.tape
+        return degrees(tape, tape.slots("w"))[tape.outputs["conditions"]] <= 1
 
     def release(self) -> None:
         """Free the memory that evaluation holds on to."""

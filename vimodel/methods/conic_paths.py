@@ -22,7 +22,7 @@ from vimodel.subproblems.least_squares import least_squares_step
 from vimodel.subproblems.quadratic import QuadraticSolver
 from vimodel.subproblems.scaled import LARGEST_POLISHED_CONE
 from vimodel.subproblems.session import DEFAULT_SOLVER, Session
-from vimodel.subproblems.structure import structure_of, unfixed
+from vimodel.subproblems.structure import structure_of, structure_text, unfixed
 
 # An interior-point solver factors a dense matrix for each semidefinite cone. Beyond this many
 # entries SCS, which only projects on it, is the faster.
@@ -38,9 +38,9 @@ FORCING = 1e-2
 # The first and the least proximal weight, beside the rows' own scale.
 FIRST_WEIGHT, LEAST_WEIGHT = 1e-2, 1e-9
 # The line search compares with the worst of this many earlier points.
-MEMORY = 3
+REMEMBERED = 3
 # A path is given up when this many steps gain less than three tenths.
-STALL = 10
+FRUITLESS = 10
 
 
 class ConicPaths:
@@ -51,8 +51,9 @@ class ConicPaths:
 
     @cached_property
     def programs(self) -> QuadraticSolver:
+        self.session.log(f"  structure: {structure_text(self.instance)}")
         session = self.session.preferring(suited_solver(self.instance))
-        return QuadraticSolver(self.instance.lifted, session)
+        return QuadraticSolver(self.instance, session)
 
     @property
     def accuracies(self) -> tuple[float, ...]:
@@ -68,9 +69,9 @@ class ConicPaths:
         )
         solve = partial(vi.solve, self.programs, _metric(scale))
         for accuracy in self.accuracies:
-            if (w := self._tried(partial(solve, accuracy))) is None:
+            if (answer := self._tried(partial(solve, accuracy))) is None:
                 return Exit.SUBPROBLEM
-            yield _measured(system, w, "convex program")
+            yield _measured(system, answer, "convex program")
         return Exit.PATH_ENDED
 
     def josephy(self, system: System, w: Floats, scale: Scale, _: LinearSolver, steps: int) -> Path:
@@ -84,17 +85,14 @@ class ConicPaths:
     ) -> Path:
         """The same steps in full, which can climb out of a local minimum of the gap."""
         for _step in range(steps):
-            if (
-                target := self._tried(
-                    partial(self._linearized_solution, system, w, _metric(scale), FIRST_WEIGHT)
-                )
-            ) is None:
+            solve = partial(self._linearized_solution, system, w, _metric(scale), FIRST_WEIGHT)
+            if (target := self._tried(solve)) is None:
                 return Exit.SUBPROBLEM
             trials = (w + share * (target - w) for share in _SHARES)
-            if (w := next((v for v in trials if finite(system.value(v))), None)) is None:
+            if (step := next((v for v in trials if finite(system.value(v))), None)) is None:
                 return Exit.UNDEFINED
-            yield (iterate := _measured(system, w, "linearized VI"))
-            scale = iterate.scale
+            yield (iterate := _measured(system, step, "linearized VI"))
+            w, scale = step, iterate.scale
         return Exit.STEP_LIMIT
 
     def levenberg_marquardt(
@@ -127,7 +125,7 @@ class ConicPaths:
         for _ in range(steps):
             # Slopes can change by orders of magnitude along the path, so the metric follows it.
             metric = _metric(scale)
-            merits = [merit_of(metric, *earlier) for earlier in recent[-MEMORY:]]
+            merits = [merit_of(metric, *earlier) for earlier in recent[-REMEMBERED:]]
             if merits[-1] == 0:
                 return Exit.CONVERGED
             # A weight that falls with the error keeps the convergence quadratic.
@@ -139,7 +137,7 @@ class ConicPaths:
                 if merit_of(metric, trial, value) <= (1 - 1e-4 * share) * max(merits):
                     yield (iterate := _measured(system, trial, phase))
                     w, scale = trial, iterate.scale
-                    recent = [*recent[-MEMORY:], (w, value)]
+                    recent = [*recent[-REMEMBERED:], (w, value)]
                     residuals.append(iterate.residual)
                     break
             else:
@@ -147,7 +145,9 @@ class ConicPaths:
                     return Exit.SUBPROBLEM if target is None else Exit.LINE_SEARCH
                 share = 0.0
             weight *= 0.25 if share > 0.5 else 4 if share else 100
-            if len(residuals) > STALL and not min(residuals) < 0.7 * min(residuals[:-STALL]):
+            if len(residuals) > FRUITLESS and not min(residuals) < 0.7 * min(
+                residuals[:-FRUITLESS]
+            ):
                 return Exit.NO_PROGRESS
         return Exit.STEP_LIMIT
 

@@ -40,7 +40,8 @@ class JosephyNewton(Method):
         search = ModelSearch(oracle)
         paths = ConicPaths(search.instance, search.session)
         yield from search.iterations(self._attempts(paths))
-        search.problem.require_solvable()
+        if paths.failure:
+            search.problem.require_solvable()
         raise Stalled(paths.failure or "its steps converged from none of its starts")
 
     def _attempts(self, paths: ConicPaths) -> Sequence[Attempt]:
@@ -80,7 +81,7 @@ class Potential(JosephyNewton):
         return None if structure.monotone else "its potential is not convex"
 
     def _attempts(self, paths: ConicPaths) -> Sequence[Attempt]:
-        return super()._attempts(paths)[:3]
+        return super()._attempts(paths)[: 2 if paths.instance.kkt.affine else 3]
 
 
 def _is_one_program(search: ModelSearch) -> bool:

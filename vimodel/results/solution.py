@@ -30,6 +30,7 @@ from vimodel.numerics.arrays import Floats
 from vimodel.presentation.curves import Curve, draw_convergence, run_name
 from vimodel.presentation.solutions import Summary, headline, solution_html, solution_text
 from vimodel.results import export
+from vimodel.results.conflict import Clash
 from vimodel.results.duals import bound_multipliers, multipliers_of, records_of
 from vimodel.results.sensitivity import sensitivity
 from vimodel.results.stats import Stats
@@ -51,10 +52,11 @@ class Trace(NamedTuple):
     # As in ``Work``.
     programs: dict[str, Any]
     boxes: list[tuple[Floats, Floats, float]]
+    conflict: list[Clash] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The subproblems are caches of the compiled model, and are not pickled."""
-        return Trace, (self.rows, self.path, {}, self.boxes)
+        return Trace, (self.rows, self.path, {}, self.boxes, self.conflict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,6 +102,16 @@ class Solution:
     def subproblems(self) -> Mapping[str, Any]:
         """The run's subproblems as CVXPY problems in the model's names, with its last data."""
         return _Subproblems(self._trace.programs)
+
+    @property
+    def conflict(self) -> Any:
+        """A DataFrame (``name``, ``label``, ``kind``) of what cannot all hold, none of it needless.
+
+        It is None unless the status is ``infeasible``, or ``no_equilibrium`` by linear conditions.
+        """
+        import pandas as pd
+
+        return None if self._trace.conflict is None else pd.DataFrame(self._trace.conflict)
 
     def __getitem__(self, expression: Expression) -> Any:
         """The value of an expression in the model's variables and parameters."""

@@ -27,7 +27,7 @@ from vimodel.subproblems.conic import conic_objection
 from vimodel.subproblems.structure import structure_of
 
 # Up to this many unknowns, and this many entries in a cone, Newton's method is the faster.
-LARGE, WIDE_CONE = 1000, 200
+MANY_UNKNOWNS, WIDE_CONE = 1000, 200
 # After Newton has failed, a first-order method gets this many iterations.
 SECOND_CHANCE = 1500
 # And Josephy–Newton this many.
@@ -65,7 +65,7 @@ class _State:
             return "the model has kinks"
         if max((cone.index.shape[1] for cone in system.domain.cones), default=0) > WIDE_CONE:
             return "a cone is wide"
-        if not system.affine or len(system.domain) <= LARGE:
+        if not system.affine or len(system.domain) <= MANY_UNKNOWNS:
             return ""
         jacobian = system.jacobian(np.zeros(len(system.domain)))
         curved = jacobian.matrix.diagonal()[: jacobian.n].any()
@@ -149,7 +149,7 @@ STAGES = (
     Stage(lambda s: s.conic_first, lambda s: bool(s.conic_first) and s.potential, Potential()),
     Stage(
         lambda s: f"{s.conic_first}, and no potential has settled it",
-        lambda s: bool(s.conic_first) and not s.stationary,
+        lambda s: bool(s.conic_first) and not (s.stationary or (s.no_solver and s.potential)),
         JosephyNewton(),
     ),
     Stage(

@@ -4,12 +4,14 @@ import numpy as np
 
 from vimodel.certificate.certificate import Certificate
 from vimodel.certificate.reasons import reason
-from vimodel.compile.instance import Instance
+from vimodel.compile.instance import Instance, Point
 from vimodel.errors import Status
+from vimodel.methods.problem import Problem
 from vimodel.presentation.log import counted, tallied
 from vimodel.results.solution import Solution, Trace
 from vimodel.results.stats import Counts, Stats
 from vimodel.solve.auto import FINAL
+from vimodel.solve.conflict import diagnosis
 from vimodel.solve.driver import GAVE_UP, Driver, Ending
 from vimodel.solve.limits import size_limits
 
@@ -45,6 +47,11 @@ def solution_of(driver: Driver) -> Solution:
     message = " Then ".join(sentences)
     if status in GAVE_UP:
         message += f" {reason(best.point)}"
+    conflict = None
+    if status in (Status.INFEASIBLE, Status.NO_EQUILIBRIUM):
+        problem = Problem(best.point.instance, session, Point(best.point.x))
+        conflict, sentence = diagnosis(problem, status)
+        message = f"{message} {sentence}".rstrip()
     message = " ".join([message, *size_limits(driver, best, status)])
     if status in _ADVICE:
         message += f" {_ADVICE[status]}"
@@ -61,7 +68,7 @@ def solution_of(driver: Driver) -> Solution:
         *(seconds, Counts(work.counts), Counts(work.factorizations)),
         {name: timing[name] for name in ("compiling", "solving", "certifying")},
     )
-    trace = Trace(history.rows, history.path, work.programs, work.boxes)
+    trace = Trace(history.rows, history.path, work.programs, work.boxes, conflict)
     return Solution(
         status, best.method, len(history.rows), message, stats, Certificate(best.point), trace
     )

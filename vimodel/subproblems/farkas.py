@@ -24,24 +24,30 @@ class Conflict(NamedTuple):
 
 
 def unmet_conditions(instance: Instance, session: Session, scale: Scale) -> Conflict | None:
-    """A proof that no point gives each row of a linear system the sign that a solution needs.
+    """A proof that no point gives each affine row of G the sign that a solution needs.
 
-    A monotone system has a solution whenever there is such a point, so then the test is complete.
+    A monotone linear system has a solution whenever there is such a point, so there the test is
+    complete.
     """
     system = instance.kkt
-    # A nonsmooth term of either sign gives two systems, and this one says nothing of the other.
-    if not system.linear or instance.oriented(instance.default_point, True) is not instance:
+    # On a cone a solution may lack multipliers. A nonsmooth term of either sign gives two systems,
+    # and this one says nothing of the other.
+    if system.domain.cones or instance.oriented(instance.default_point, True) is not instance:
         return None
-    return conflict_among(instance, np.ones(len(system.domain), dtype=bool), session, scale)
+    return conflict_among(instance, system.affine_rows, session, scale)
 
 
 def conflict_among(
     instance: Instance, chosen: Mask, session: Session, scale: Scale
 ) -> Conflict | None:
     """The same for the bounds and some rows, which must be affine. None of it is needless."""
+    if not chosen.any():
+        return None
     system, domain = instance.kkt, instance.kkt.domain
     w = instance.w_of(instance.default_point)
     jacobian, n = system.jacobian(w), len(w)
+    # The other rows may be undefined here, and are not used.
+    jacobian = jacobian.with_data(np.nan_to_num(jacobian.matrix.data, posinf=0.0, neginf=0.0))
     constant, size = system.value(w) - jacobian @ w, jacobian.matrix.shape[0]
     # Rounding in that difference must not pass for a constant.
     exact = system.value(np.zeros(n))

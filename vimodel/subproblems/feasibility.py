@@ -26,16 +26,19 @@ from vimodel.tape.operations import ZERO, Apply
 _EXPONENTIAL = (EXP, LOG, LOG_ADD_EXP, XEXP)
 
 
-def proves_empty(instance: Instance, session: Session, x: Floats, units: Floats) -> bool:
+def proves_empty(
+    instance: Instance, session: Session, x: Floats, units: Floats, kept: Mask | None = None
+) -> bool:
     """Whether the constraints, or only the linear ones, are inconsistent.
 
     A player's own constraints count with every variable free, its rivals' too. Clarabel's
     certificate of infeasibility rules out only points of a moderate norm, so it is verified.
+    ``kept`` chooses some of the rows.
     """
     formulation = instance.formulation
     if not len(formulation.rows):
         return False
-    joint = formulation.cached(("joint", False), partial(_joint, formulation, False))
+    joint = _joint(formulation, False, kept)
     tape, box = joint.tape, instance.implied_box
     if _interval_proof(joint, instance):
         return True
@@ -45,8 +48,7 @@ def proves_empty(instance: Instance, session: Session, x: Floats, units: Floats)
     aside = session.aside()
     try:
         for linear_only in (False, True)[int(unsure) :]:
-            build = partial(_joint, formulation, linear_only)
-            lifted = instance.lifting(formulation.cached(("joint", linear_only), build))
+            lifted = instance.lifting(_joint(formulation, linear_only, kept))
             try:
                 problem = Subproblem("feasibility", instance, lifted, (), aside, x, units)
             except NotConic:
@@ -94,11 +96,18 @@ def _newton_finds_point(problem: Subproblem, x: Floats, units: Floats) -> bool:
     return bool((np.abs(violation) <= FEASIBLE_POINT * sizes).all())
 
 
-def _joint(formulation: Formulation, linear_only: bool) -> Bifunction:
+def _joint(formulation: Formulation, linear_only: bool, kept: Mask | None) -> Bifunction:
+    key = "joint", linear_only, None if kept is None else np.packbits(kept).tobytes()
+    return formulation.cached(key, partial(_joint_rows, formulation, linear_only, kept))
+
+
+def _joint_rows(formulation: Formulation, linear_only: bool, kept: Mask | None) -> Bifunction:
     declared = formulation.declared
     graph, rows = Graph(), declared.outputs["rows"]
     p, _, y = (graph.input(name, len(declared.slots(name))) for name in "pxy")
     slots = graph.replay(declared, p=p, x=y, y=y)[rows]
+    if kept is not None:
+        slots = np.where(kept, slots, ZERO)
     if linear_only:
         nonlinear: Mask = degrees(declared, declared.slots("x"))[rows] > 1
         for cone in formulation.rows.cones:

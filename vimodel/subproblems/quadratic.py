@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vimodel.compile.formulation import Formulation
+from vimodel.compile.instance import Instance
 from vimodel.complementarity.cones import Cone
 from vimodel.errors import Diverged
 from vimodel.linalg.sparse import Triplets, assembled
@@ -42,8 +43,8 @@ class Roles(NamedTuple):
     # The other columns, by name.
     added: dict[str, Ints]
 
-    def names(self, formulation: Formulation) -> Names:
-        first = formulation.slices.multipliers.start
+    def names(self, formulation: Formulation, first: int) -> Names:
+        """``first`` is the position in w of the first multiplier."""
         multipliers = self.columns[first:]
         added = {"multiplier": multipliers[multipliers >= 0], **self.added}
         return Names(
@@ -118,8 +119,8 @@ class Rows:
 class QuadraticSolver:
     """Solves such programs in one run. What is compiled stays with the formulation."""
 
-    def __init__(self, formulation: Formulation, session: Session) -> None:
-        self.formulation, self.session = formulation, session
+    def __init__(self, instance: Instance, session: Session) -> None:
+        self.formulation, self.lifted, self.session = instance.formulation, instance.lifted, session
         self._adapters: dict[tuple[Program, float], Adapter] = {}
 
     def solve(
@@ -128,7 +129,7 @@ class QuadraticSolver:
         """The minimizer and the rows' multipliers. ``name`` is for ``sol.subproblems``."""
         curvature, matrix = Triplets.of(written.curvature), Triplets.of(written.matrix)
         units, cones, session = written.units, written.cones, self.session
-        program = self.formulation.cached(
+        program = self.lifted.cached(
             (name, written.pattern),
             lambda: Program(
                 len(units),
@@ -136,7 +137,7 @@ class QuadraticSolver:
                 matrix[:2],
                 written.equality,
                 lambda v: cone_constraints(v, cones),
-                partial(written.roles.names, self.formulation),
+                partial(written.roles.names, self.formulation, self.lifted.size),
             ),
         )
         entries, offsets, row_units = unit_rows(

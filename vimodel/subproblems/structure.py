@@ -37,6 +37,22 @@ class Structure(NamedTuple):
         return self.symmetric and self.monotone
 
 
+def structure_text(instance: Instance) -> str:
+    """What was found, for users."""
+    structure, system = structure_of(instance), instance.kkt
+    if structure.has_potential:
+        assert structure.curvature is not None
+        flat = not structure.curvature.matrix.data.any()
+        kind = "conic" if system.domain.cones else "linear" if flat else "quadratic"
+        kind = kind if system.affine else "convex"
+        text = f"a potential, so the equilibrium solves one {kind} program"
+    elif structure.symmetric:
+        text = "symmetric cross effects, but a potential that is not convex"
+    else:
+        text = f"no potential, and {'' if structure.monotone else 'not seen to be '}monotone"
+    return text if system.affine else f"{text} (judged at sample points)"
+
+
 def structure_of(instance: Instance) -> Structure:
     return instance.cached("structure", lambda: _structure(instance))
 
@@ -49,6 +65,9 @@ def unfixed(jacobian: SparseJacobian, domain: Domain) -> Aggregated:
 def _structure(instance: Instance) -> Structure:
     system, domain = instance.kkt, instance.kkt.domain
     samples = [unfixed(system.jacobian(w), domain) for w in _samples(instance)]
+    ones = np.ones(len(domain))
+    if not all(finite(part.data) for matrix in samples for part in matrix):
+        return Structure(Sides(ones, ones > 0), False, samples[0], None)
     # The entries of a cone are mixed by its projection, so they need one weight and one side.
     ties = (
         joined(cone.index[:, :-1].ravel() for cone in domain.cones),
@@ -60,7 +79,7 @@ def _structure(instance: Instance) -> Structure:
         usable = finite(d) and d.all() and np.allclose(d[ties[0]], d[ties[1]], SYMMETRY, 0)
         return bool(usable) and all(sides.are_opposed(matrix) for matrix in samples)
 
-    sides, ones = sides_of(samples[0], domain.primal, ties, exact=True), np.ones(len(domain))
+    sides = sides_of(samples[0], domain.primal, ties, exact=True)
     symmetric = fits(sides) and all(sides.are_symmetric(matrix) for matrix in samples)
     if not symmetric:
         weighted = sides_of(samples[0], domain.primal, ties, exact=False)
