@@ -40,7 +40,7 @@ FIRST_WEIGHT, LEAST_WEIGHT = 1e-2, 1e-9
 # The line search compares with the worst of this many earlier points.
 REMEMBERED = 3
 # A path is given up when this many steps gain less than three tenths.
-FRUITLESS = 10
+IDLE_STEPS = 10
 
 
 class ConicPaths:
@@ -145,8 +145,8 @@ class ConicPaths:
                     return Exit.SUBPROBLEM if target is None else Exit.LINE_SEARCH
                 share = 0.0
             weight *= 0.25 if share > 0.5 else 4 if share else 100
-            if len(residuals) > FRUITLESS and not min(residuals) < 0.7 * min(
-                residuals[:-FRUITLESS]
+            if len(residuals) > IDLE_STEPS and not min(residuals) < 0.7 * min(
+                residuals[:-IDLE_STEPS]
             ):
                 return Exit.NO_PROGRESS
         return Exit.STEP_LIMIT
