@@ -1,5 +1,6 @@
 """Why a model has no solution: constraints, bounds and conditions that cannot hold together."""
 
+from collections import Counter
 from itertools import count
 
 import numpy as np
@@ -13,8 +14,8 @@ from vimodel.results.conflict import Clash
 from vimodel.subproblems.farkas import Conflict, conflict_among
 from vimodel.subproblems.feasibility import proves_empty
 
-# The message names this many members of a conflict.
-MOST_NAMED = 4
+# The message names this many of the constraints, conditions and bounds that were declared.
+MOST_NAMED = 6
 # A conflict among nonlinear constraints is narrowed by at most this many convex programs.
 MOST_PROOFS = 200
 
@@ -38,30 +39,46 @@ def diagnosis(problem: Problem, status: Status) -> tuple[list[Clash] | None, str
         return None, f"{MOST_PROOFS} trials did not narrow down the constraints at fault."
     if found is None:
         return None, ""
-    clashes, names = _described(instance, found)
-    more = f" and {len(clashes) - len(names):,} more (see .conflict)" * (len(clashes) > len(names))
-    verb = "These cannot hold together" if len(clashes) > 1 else "This cannot hold"
-    return clashes, f"{verb}: {'; '.join(names)}{more}."
+    members = _members(instance, found)
+    verb = "These cannot hold together" if len(members) > 1 else "This cannot hold"
+    return list(members), f"{verb}: {_summary(instance, members)}."
 
 
-def _described(instance: Instance, found: Conflict) -> tuple[list[Clash], list[str]]:
-    """What the user declared of a conflict, and the first few names.
+def _members(instance: Instance, found: Conflict) -> dict[Clash, int]:
+    """What the user declared of a conflict, each with its coordinate.
 
-    The rows and bounds of epigraph variables and multipliers go without saying.
+    The rows and bounds of epigraph variables and multipliers go without saying, and the rows of
+    one cone can share a name and a label.
     """
     layout, first = instance.layout, instance.lifted.size
     declared = (found.rows >= first) & (found.rows < first + len(instance.formulation.rows))
-    rows = [*found.rows[declared], *found.rows[found.rows < layout.size]]
-    clashes, names = [], [condition_name(instance, k) for k in rows[:MOST_NAMED]]
-    for k in rows:
-        entry = condition_at(instance, k)
-        clashes.append(Clash(entry.name, entry.label, "constraint" if k >= first else "condition"))
+    members: dict[Clash, int] = {}
+    for k in [*found.rows[declared], *found.rows[found.rows < layout.size]]:
+        entry, kind = condition_at(instance, k), "constraint" if k >= first else "condition"
+        members.setdefault(Clash(entry.name, entry.label, kind), k)
     for kind, chosen in (("lower bound", found.lower), ("upper bound", found.upper)):
-        for entry in map(layout.located, chosen[chosen < layout.size]):
-            clashes.append(Clash(entry.name, entry.label, kind))
-            names.append(f"the {kind} of '{entry}'")
-    # The rows of one cone can share a name and a label.
-    return list(dict.fromkeys(clashes)), list(dict.fromkeys(names))[:MOST_NAMED]
+        for k in chosen[chosen < layout.size]:
+            entry = layout.located(k)
+            members[Clash(entry.name, entry.label, kind)] = k
+    return members
+
+
+def _summary(instance: Instance, members: dict[Clash, int]) -> str:
+    """A row of each declaration. Those with few rows come first, as the likelier slips."""
+    counts = Counter((clash.name, clash.kind) for clash in members)
+    first = {(clash.name, clash.kind): k for clash, k in reversed(members.items())}
+    parts = []
+    for key in sorted(counts, key=counts.__getitem__)[:MOST_NAMED]:
+        kind, k, others = key[1], first[key], counts[key] - 1
+        text = (
+            f"the {kind} of '{instance.layout.located(k)}'"
+            if kind.endswith("bound")
+            else condition_name(instance, k)
+        )
+        parts.append(f"{text} and {others:,} more like it" if others else text)
+    if len(counts) > MOST_NAMED:
+        parts.append("and others")
+    return "; ".join(parts) + " (see .conflict)" * (len(members) > len(parts))
 
 
 def _among_linear(problem: Problem) -> Conflict | None:
