@@ -10,9 +10,7 @@ from tests.cases import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::vimodel.ConvergenceWarning")
 
-# The published cases whose constraints are not polyhedral.
-CURVED = {"net-mild", "net-tight"}
-CONIC = {"psd-vi"}
+CONIC = {"psd-vi", "psd-vi-constraint"}
 
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "SCS", "OSQP", "HIGHS"])

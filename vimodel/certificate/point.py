@@ -16,6 +16,7 @@ from vimodel.certificate.root import Root
 from vimodel.compile.formulation import Cache
 from vimodel.compile.instance import Instance, Point
 from vimodel.compile.kkt import KKTSystem
+from vimodel.complementarity.cones import are_narrow
 from vimodel.complementarity.newton import scale_at
 from vimodel.complementarity.scale import Scale
 from vimodel.concave.market import slopes_at
@@ -27,7 +28,6 @@ from vimodel.responses.optimality import GlobalOptimality, global_optimality
 from vimodel.responses.players import Players
 from vimodel.responses.responders import Request
 from vimodel.responses.suprema import suprema
-from vimodel.subproblems.scaled import LARGEST_POLISHED_CONE
 from vimodel.subproblems.session import Session
 from vimodel.subproblems.smooth import conic_or_smooth, verified_minimizer
 
@@ -231,8 +231,7 @@ class CertifiedPoint:
 
 def can_refine(system: KKTSystem, w: Floats) -> bool:
     """Whether Newton's method can be run from w."""
-    widest = max((cone.index.shape[1] for cone in system.domain.cones), default=0)
-    return widest <= LARGEST_POLISHED_CONE and (
+    return are_narrow(system.domain.cones) and (
         not system.compiled.calls or system.jacobian(w).reliable
     )
 

@@ -7,6 +7,7 @@ times √2, so that the dot product of two such vectors is the trace inner produ
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Self
@@ -14,6 +15,9 @@ from typing import Self
 import numpy as np
 
 from vimodel.numerics.arrays import Floats, Ints
+
+# The most entries of a cone that Newton's steps are taken on.
+WIDEST_FACTORED = 500
 
 
 @cache
@@ -78,6 +82,11 @@ class Cone(ABC):
     def multiplier(self, u: Floats) -> Floats:
         """The matrix L(u) of v → u ∘ v: for a second-order cone, the arrow matrix."""
         return self.product(u[:, None, :], np.eye(u.shape[1])[None]).swapaxes(1, 2)
+
+
+def are_narrow(cones: Sequence[Cone]) -> bool:
+    """Whether Newton's steps are affordable, each of which factors a dense matrix for each cone."""
+    return all(cone.index.shape[1] <= WIDEST_FACTORED for cone in cones)
 
 
 class SecondOrder(Cone):

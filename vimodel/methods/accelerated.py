@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vimodel.compile.instance import Point
+from vimodel.complementarity.cones import are_narrow
 from vimodel.complementarity.iterates import Iterate
 from vimodel.complementarity.newton import polish, scale_at, solver_for
 from vimodel.errors import Diverged, Stalled
@@ -18,7 +19,6 @@ from vimodel.methods.problem import Problem
 from vimodel.methods.step_rule import Evaluated, StepRule
 from vimodel.numerics.arrays import Floats, finite, length
 from vimodel.numerics.tolerances import CONVERGED_RESIDUAL
-from vimodel.subproblems.scaled import LARGEST_POLISHED_CONE
 
 # Anderson's depth m: how many past differences enter the least-squares problem.
 MEMORY = 12
@@ -108,9 +108,7 @@ def _extrapolated(
 def _polished(problem: Problem, point: Point) -> Iterate | None:
     """The exact solution, if the iterate's active set leads to it."""
     system, work = problem.instance.kkt, problem.session.work
-    if point.w is None or any(
-        c.index.shape[1] > LARGEST_POLISHED_CONE for c in system.domain.cones
-    ):
+    if point.w is None or not are_narrow(system.domain.cones):
         return None
     before, scale = system.evaluations, scale_at(system, point.w)
     best = polish(system, point.w, 10, scale, solver_for(scale, used=work.factorizations))

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from vimodel.compile.instance import Instance
-from vimodel.complementarity.cones import Semidefinite
+from vimodel.complementarity.cones import Semidefinite, are_narrow
 from vimodel.complementarity.iterates import Exit, Iterate, Path
 from vimodel.complementarity.merits import fischer_burmeister, regularized_gap
 from vimodel.complementarity.newton import scale_at
@@ -20,7 +20,6 @@ from vimodel.numerics.tolerances import TIGHT_SOLVE
 from vimodel.subproblems.affine import AffineVI, curvature_of
 from vimodel.subproblems.least_squares import least_squares_step
 from vimodel.subproblems.quadratic import QuadraticSolver
-from vimodel.subproblems.scaled import LARGEST_POLISHED_CONE
 from vimodel.subproblems.session import DEFAULT_SOLVER, Session
 from vimodel.subproblems.structure import structure_of, structure_text, unfixed
 
@@ -99,7 +98,7 @@ class ConicPaths:
         self, system: System, w: Floats, scale: Scale, _: LinearSolver, steps: int
     ) -> Path:
         """Damped least-squares steps within the bounds, on the Fischer–Burmeister equations."""
-        if any(cone.index.shape[1] > LARGEST_POLISHED_CONE for cone in system.domain.cones):
+        if not are_narrow(system.domain.cones):
             return Exit.SUBPROBLEM
 
         def target(system: System, w: Floats, scale: Scale, weight: float) -> Floats:

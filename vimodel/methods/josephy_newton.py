@@ -6,6 +6,7 @@ from typing import Any
 
 from vimodel.compile.instance import Instance
 from vimodel.complementarity.attempts import Attempt
+from vimodel.complementarity.cones import are_narrow
 from vimodel.complementarity.newton import Start, finished, scale_at
 from vimodel.errors import Stalled
 from vimodel.methods.conic_paths import ConicPaths
@@ -45,21 +46,24 @@ class JosephyNewton(Method):
         raise Stalled(paths.failure or "its steps converged from none of its starts")
 
     def _attempts(self, paths: ConicPaths) -> Sequence[Attempt]:
-        josephy, damped = finished(paths.josephy), finished(paths.levenberg_marquardt)
+        # On a wide cone the solver's own answer is final.
+        narrow = are_narrow(paths.instance.kkt.domain.cones)
+        at_once, josephy, damped, full = (
+            finished(path) if narrow else path
+            for path in (
+                paths.at_once,
+                paths.josephy,
+                paths.levenberg_marquardt,
+                paths.proximal_point,
+            )
+        )
         then = [Attempt("Levenberg–Marquardt", _unsolved, _where_it_ended, damped, STEPS)]
         return (
-            WARM_START._replace(applies=lambda s: s.problem.start.w is not None),
-            Attempt("one program", _is_one_program, _given, finished(paths.at_once)),
+            WARM_START._replace(applies=lambda s: narrow and s.problem.start.w is not None),
+            Attempt("one program", _is_one_program, _given, at_once),
             Attempt("line search", _may_go_on, _given, josephy, STEPS, then=then),
             Attempt("least squares", _may_be_solvable, _given, damped, STEPS),
-            Attempt(
-                "full steps",
-                lambda s: True,
-                _given,
-                finished(paths.proximal_point),
-                STEPS,
-                then=then,
-            ),
+            Attempt("full steps", lambda s: True, _given, full, STEPS, then=then),
             Attempt("larger start", lambda s: True, larger_starts, josephy, STEPS, then=then),
             Attempt("random start", lambda s: True, random_starts, damped, STEPS),
         )

@@ -85,6 +85,10 @@ class _State:
     def stationary(self) -> bool:
         return any(ending.status == Status.STATIONARY for ending in self.endings)
 
+    @property
+    def tried(self) -> list[str]:
+        return [ending.method for ending in self.endings]
+
     @cached_property
     def few_players(self) -> bool:
         able = objection_to(BestResponse(), self.instance) is None
@@ -181,7 +185,11 @@ STAGES = (
         AcceleratedExtragradient(),
         SECOND_CHANCE,
     ),
-    Stage("its subproblems need no cones", lambda s: not s.endings, GapPenalty()),
+    Stage(
+        "its subproblems need no cones",
+        lambda s: not (s.stationary or AcceleratedExtragradient.name in s.tried),
+        GapPenalty(),
+    ),
     Stage(
         "nothing else is left",
         lambda s: not s.no_solver and s.few_players and not s.stationary,
@@ -196,10 +204,7 @@ STAGES = (
     Stage(
         "it may finish from that start",
         lambda s: (
-            s.no_solver
-            and s.few_players
-            and any(ending.method == BestResponse.name for ending in s.endings[-1:])
-            and not s.stationary
+            s.no_solver and s.few_players and BestResponse.name in s.tried[-1:] and not s.stationary
         ),
         Newton(),
         FINISH,

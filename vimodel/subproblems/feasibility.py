@@ -9,13 +9,13 @@ from vimodel.compile.formulation import Bifunction, Formulation
 from vimodel.compile.instance import Instance
 from vimodel.compile.kkt import TapeSystem
 from vimodel.complementarity.attempts import solve_monotone
+from vimodel.complementarity.cones import are_narrow
 from vimodel.complementarity.newton import scale_at
 from vimodel.errors import Diverged, Stalled, SubproblemInfeasible
 from vimodel.numerics.arrays import Floats, Mask
 from vimodel.numerics.tolerances import FEASIBLE_POINT
 from vimodel.subproblems.conic import NotConic
 from vimodel.subproblems.farkas import farkas_weights
-from vimodel.subproblems.scaled import LARGEST_POLISHED_CONE
 from vimodel.subproblems.session import Session
 from vimodel.subproblems.subproblem import Subproblem
 from vimodel.tape.analysis import degrees, ranges
@@ -85,7 +85,7 @@ def _interval_proof(joint: Bifunction, instance: Instance) -> bool:
 
 def _newton_finds_point(problem: Subproblem, x: Floats, units: Floats) -> bool:
     lifted, p = problem.lifted, problem.instance.p
-    if any(cone.index.shape[1] > LARGEST_POLISHED_CONE for cone in lifted.rows.cones):
+    if not are_narrow(lifted.rows.cones):
         return False
     weights, z = np.pad(1 / units**2, (0, lifted.size - len(x))), lifted.completed(p, x, x)
     inputs = {"p": p, "x": x, "linear": -weights * z, "weights": weights}

@@ -23,6 +23,8 @@ from vimodel.subproblems.live import BadData, Live
 from vimodel.subproblems.program import Data
 from vimodel.subproblems.session import Session
 
+# HiGHS's active-set method can cycle for ever, so it gets this many steps for each row and column.
+QP_STEPS = 50
 _STATUS = {"Optimal": SOLVED, "Infeasible": INFEASIBLE, "Unbounded": UNBOUNDED}
 
 
@@ -97,7 +99,9 @@ class Highs(Live):
 
         solver, options = highspy.Highs(), {**DEFAULTS["HIGHS"], **self.session.options}
         verbose = bool(options.pop("verbose", False))
-        for name, value in {"log_to_console": verbose, **options}.items():
+        steps = QP_STEPS * (self.data_map.size + len(data.offsets))
+        usual = {"log_to_console": verbose, "qp_iteration_limit": min(steps, 2**31 - 1)}
+        for name, value in (usual | options).items():
             try:
                 accepted = solver.setOptionValue(name, value).name != "kError"
             except TypeError:

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from vimodel.compile.instance import Instance
+from vimodel.complementarity.cones import are_narrow
 from vimodel.errors import Diverged, Stalled, SubproblemInfeasible, SubproblemUnbounded
 from vimodel.numerics.arrays import Floats, Ints, Mask, finite, largest
 from vimodel.numerics.tolerances import TIGHT_SOLVE
@@ -19,8 +20,6 @@ from vimodel.subproblems.solvers import adapter_for
 NOISE_SHARE = 1e-2
 # Steps longer than this, in units of the variables, are far above any solver's error.
 LONG_STEP = 1e-3
-# Polishing makes a dense matrix for each cone, so it skips larger ones.
-LARGEST_POLISHED_CONE = 500
 # A huge bound written in place of infinity misleads solvers. Its row is scaled to this offset.
 LOOSEST_ROW = 1e3
 
@@ -92,7 +91,7 @@ class ScaledProgram:
             ),
         )
         self._inequality = ~rows.equality
-        self.polishable = all(c.index.shape[1] <= LARGEST_POLISHED_CONE for c in lifted.rows.cones)
+        self.polishable = are_narrow(lifted.rows.cones)
         self.units = self._entries = self._offsets = self.row_units = np.zeros(0)
         if not rows.moves:
             self.load_rows(x)
