@@ -67,7 +67,8 @@ class ConicPaths:
             system.domain, matrix, origin, system.value(origin), sides, curvature, symmetric
         )
         solve = partial(vi.solve, self.programs, _metric(scale))
-        for accuracy in self.accuracies:
+        # A rough answer serves only to start Newton's steps from.
+        for accuracy in self.accuracies[0 if are_narrow(system.domain.cones) else -1 :]:
             if (answer := self._tried(partial(solve, accuracy))) is None:
                 return Exit.SUBPROBLEM
             yield _measured(system, answer, "convex program")
