@@ -200,3 +200,10 @@ def test_a_regularizer_must_be_a_scalar_in_its_arguments():
         disc(GapPenalty(regularizer=lambda x, y: cp.square(y - x)))
     with pytest.raises(vm.ModelError, match="only its two arguments, not 'other'"):
         disc(GapPenalty(regularizer=lambda x, y: cp.sum_squares(y - cp.Variable(2, name="other"))))
+
+
+def test_a_run_on_degenerate_flows_ends_when_it_is_within_tol():
+    """HiGHS's multipliers are a vertex, from which undamped steps of the certificate cycle."""
+    case = CASES["net-tight"]()
+    solution = case.model.solve("gap-penalty", solver="HIGHS", max_iter=50)
+    assert solution.solved and case.error(solution) < 1e-4

@@ -1,5 +1,6 @@
 """Newton's method from a point, to find the exact solution that stands behind it."""
 
+from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from vimodel.certificate.backward_error import Linearization
 from vimodel.compile.kkt import KKTSystem
 from vimodel.complementarity.active_set import active_set
+from vimodel.complementarity.iterates import Iterate
 from vimodel.complementarity.newton import solver_for
 from vimodel.complementarity.scale import Scale, measure
 from vimodel.linalg.solver import REGULARIZATION
@@ -30,6 +32,8 @@ NOT_SHRINKING, RECEDING_STEPS = 0.9, 5
 # The steps have stalled when this many fail to halve the residual.
 STALLED_STEPS = 6
 LEAST_REGULARIZATION = 1e-14
+# Proximal weights for a step that would raise the residual.
+DAMPING = (1e-3, 1e-1)
 # How often the guess of which entries are zero is narrowed.
 ZEROING_ROUNDS = 6
 
@@ -74,8 +78,7 @@ def refine(start: Linearization) -> Refined:
         face = _face(system, w) if waited > 2 else system
         # A proximal term above J's least singular value stops the steps.
         weights = (LEAST_REGULARIZATION, *usual) if waited % 2 else usual
-        steps = active_set(face, w, scale, solver_for(scale, weights), 1)
-        if waited > STALLED_STEPS or (found := next(steps, None)) is None:
+        if waited > STALLED_STEPS or (found := _damped_step(face, here, scale, weights)) is None:
             break
         units = np.maximum(np.abs(w), scale.columns)
         before, step = (step / units)[own], found.w - w
@@ -89,6 +92,23 @@ def refine(start: Linearization) -> Refined:
         if (repeats := repeats + 1 if repeated else 0) >= RECEDING_STEPS:
             return Refined(Limit.RECEDES, here, step)
     return Refined(Limit.STALLS, best, 0 * step)
+
+
+def _damped_step(
+    system: KKTSystem, here: Linearization, scale: Scale, weights: Sequence[float]
+) -> Iterate | None:
+    """The least damped step that does not raise the residual; or else the least damped of all.
+
+    Where solutions are not isolated, a wrong guess of the active set sends an undamped step far
+    along them.
+    """
+    first, before = None, scale.residual(here.w, here.g)
+    for each in (weights, *((weight,) for weight in DAMPING)):
+        found = next(active_set(system, here.w, scale, solver_for(scale, each), 1), None)
+        if found is None or found.residual <= before:
+            return found or first
+        first = first or found
+    return first
 
 
 def _falls_on(here: Linearization, step: Floats) -> bool:
