@@ -187,7 +187,7 @@ def test_the_names_of_the_methods():
         *("projection", "extragradient", "adaptive-extragradient", "splitting", "gap-penalty"),
         *("branch-and-bound", "dc-proximal", "newton", "best-response", "optimistic"),
         *("forward-backward-forward", "forward-reflected", "reflected", "golden-ratio", "anchored"),
-        "accelerated-extragradient",
+        *("accelerated-extragradient", "potential", "josephy-newton"),
     }
 
 

@@ -32,8 +32,8 @@ NOT_SHRINKING, RECEDING_STEPS = 0.9, 5
 # The steps have stalled when this many fail to halve the residual.
 STALLED_STEPS = 6
 LEAST_REGULARIZATION = 1e-14
-# Proximal weights for a step that would raise the residual.
-DAMPING = (1e-3, 1e-1)
+# The proximal weight of a damped step.
+DAMPING = 1e-3
 # How often the guess of which entries are zero is narrowed.
 ZEROING_ROUNDS = 6
 
@@ -97,18 +97,20 @@ def refine(start: Linearization) -> Refined:
 def _damped_step(
     system: KKTSystem, here: Linearization, scale: Scale, weights: Sequence[float]
 ) -> Iterate | None:
-    """The least damped step that does not raise the residual; or else the least damped of all.
+    """Newton's step; or if that raises the residual, a damped one that halves it.
 
     Where solutions are not isolated, a wrong guess of the active set sends an undamped step far
     along them.
     """
-    first, before = None, scale.residual(here.w, here.g)
-    for each in (weights, *((weight,) for weight in DAMPING)):
-        found = next(active_set(system, here.w, scale, solver_for(scale, each), 1), None)
-        if found is None or found.residual <= before:
-            return found or first
-        first = first or found
-    return first
+
+    def step(proximal: Sequence[float]) -> Iterate | None:
+        return next(active_set(system, here.w, scale, solver_for(scale, proximal), 1), None)
+
+    found, before = step(weights), scale.residual(here.w, here.g)
+    if found is None or found.residual <= before:
+        return found
+    damped = step((DAMPING,))
+    return damped if damped and damped.residual <= before / 2 else found
 
 
 def _falls_on(here: Linearization, step: Floats) -> bool:
