@@ -98,6 +98,23 @@ def test_a_mistake_is_named(solved, message):
         MISTAKES[message](*solved[1:])
 
 
+def test_fill_does_not_hide_a_misspelt_key(solved):
+    s, contracts = solved[2], pd.Series({"Brich": 50.0, "Ash": 5.0}).rename_axis("firm")
+    with pytest.warns(UserWarning, match=r"'Brich' \(nearest: 'Birch'\)") as caught:
+        vm.align(contracts, s, fill=0)
+    assert caught[0].filename == __file__
+    # A spare key that is like no filled one is another firm's.
+    assert_allclose(vm.align(contracts.rename({"Brich": "Yew"}), s, fill=0), [0, 5, 0, 5])
+
+
+def test_the_cell_that_made_a_column_text_comes_first():
+    towns = pd.Index([7, 9, 23, 44, 58, 61, 101], name="town")
+    as_read = pd.Index([*map(str, towns[:-1]), "1O1"], name="town")
+    with pytest.raises(vm.ModelError, match=r"Missing: '1O1'.*as text") as error:
+        vm.align(pd.Series(1.0, towns), as_read)
+    assert "fill" not in str(error.value)
+
+
 @pytest.mark.parametrize(
     "declare",
     [

@@ -23,6 +23,7 @@ from vimodel.labels.index_sets import (
     side_by_side,
     translated,
 )
+from vimodel.labels.inference import warn
 from vimodel.numerics.arrays import Floats, Ints
 
 # What may differ between a table's keys and the wanted ones:
@@ -105,11 +106,14 @@ def rows_for(
         "either": missing.any() and spare.any(),
         "both": False,
     }[slack]
-    if slack == "both" and (slips := matching.near_misses(wanted, keys, found)).any():
-        # Only the slips are reported; the other missing keys are allowed.
-        wanted, found, refused = wanted.take(slips | ~missing), found[slips | ~missing], True
-        cure = ""
+    if (slips := matching.near_misses(wanted, keys, found)).any():
+        cure = "" if slack in ("extra", "both") else cure
+        if slack == "both":
+            # Only the slips are reported; the other missing keys are allowed.
+            wanted, found, refused = wanted.take(slips | ~missing), found[slips | ~missing], True
     if not refused:
+        if missing.any() and spare.any():
+            _warn_of_misspellings(matching.misspellings(wanted, keys, found), what, whom)
         return found.reshape(shape)
     report = (
         f"The labels of {what} do not match those of {whom}, {matching.listed_names(wanted.names)}."
@@ -120,6 +124,18 @@ def rows_for(
     if missing.any():
         report += f" Missing: {matching.missing_keys(wanted, keys, found)}."
     raise ModelError(f"{report} {cure}".rstrip())
+
+
+def _warn_of_misspellings(pairs: Sequence[tuple[str, str]], what: str, whom: str) -> None:
+    """A spare row beside a filled key may be meant for it, or may be another key altogether."""
+    if pairs:
+        shown = matching.listed(
+            np.arange(len(pairs)), lambda k: f"{pairs[k][0]!r} (nearest: {pairs[k][1]!r})"
+        )
+        warn(
+            f"Some labels of {what} are not among those of {whom}, and resemble ones that get the "
+            f"fill: {shown}. Mend them if they are misspelt; otherwise drop their rows."
+        )
 
 
 def _wanted(axes: Sequence[Axis], columns: Sequence[int]) -> tuple[Keys, list[int]]:

@@ -158,22 +158,20 @@ def _check_order(node: Any, a: Axis | None, b: Axis | None) -> None:
     first, second = _comparable(a.origin or a, b.origin or b)
     names = [leaf.source for leaf in map(Inference(), getattr(node, "args", ())) if leaf]
     where = f" in an expression of {' and '.join(list(dict.fromkeys(names))[:3])}" if names else ""
-    warnings.warn(
+    warn(
         f"The same labels {listed_names(first.names)} meet in different orders{where}: "
         f"{sample(first)} and {sample(second)}. Operands combine by position. To combine them by "
-        "label, write vm.align(one, other).",
-        UserWarning,
-        stacklevel=_outside(),
+        "label, write vm.align(one, other)."
     )
     setattr(node, _WARNED, True)
 
 
-def _outside() -> int:
-    """The stack level, from the caller of this function, of the user's own code."""
-    frame, level = inspect.currentframe(), 0
+def warn(message: str) -> None:
+    """Warn at the line of the user's own code."""
+    frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("vimodel."):
         frame, level = frame.f_back, level + 1
-    return level
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def _comparable(a: Axis, b: Axis) -> tuple[Keys, Keys]:

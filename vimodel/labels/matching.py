@@ -176,12 +176,21 @@ def missing_keys(wanted: Keys, known: Keys, found: Ints) -> str:
     absent = np.flatnonzero(found < 0)
     absent = absent[grouped(wanted.take(absent))[1]]
     unused = unused_rows(known, found)
+    # One bad cell makes pandas read a whole column as text, so that cell is the one to show first.
+    alike = near_misses(wanted, known, found)[absent]
 
     def describe(k: int) -> str:
         near = _nearest(wanted.row(k), known, unused)
         return f"{wanted[k]!r}" + ("" if near is None else f" (nearest: {known[near]!r})")
 
-    return listed(absent, describe)
+    report = listed(absent[np.argsort(alike, kind="stable")], describe)
+    for j in range(len(wanted.names)) if alike.any() else ():
+        if all(map(_is_text, wanted.used(j))) != all(map(_is_text, known.used(j))):
+            return (
+                f"{report}. One table holds these labels as text, and the other as numbers or "
+                "dates. Mend any cell that is neither, or read dates with parse_dates"
+            )
+    return report
 
 
 def unused_rows(known: Keys, found: Ints) -> Mask:
@@ -206,6 +215,22 @@ def near_misses(wanted: Keys, known: Keys, found: Ints) -> Mask:
         absent[absent] = positions(_folded(wanted.take(absent)), _folded(known.take(spare))) >= 0
         return absent
     return np.zeros(len(found), dtype=bool)
+
+
+def misspellings(wanted: Keys, known: Keys, found: Ints) -> list[tuple[str, str]]:
+    """Each text label that is not wanted, with a like one whose key was not ``found``."""
+    pairs = []
+    for j in range(len(wanted.names)):
+        labels = known.used(j)
+        unknown = [own for own in labels[translated(labels, wanted.used(j)) < 0] if _is_text(own)]
+        lacking = [own for own in wanted.take(found < 0).used(j) if _is_text(own)]
+        for label in unknown[: MOST_COMPARED // len(lacking) + MOST_LISTED] if lacking else ():
+            pairs += [(label, near) for near in _closest(label, lacking[:MOST_COMPARED])]
+    return pairs
+
+
+def _is_text(label: Any) -> bool:
+    return isinstance(label, str)
 
 
 def _folded(keys: Keys) -> Keys:

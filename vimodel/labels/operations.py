@@ -186,7 +186,7 @@ def _labelled(given: Any, argument: str, others: str = "") -> _Labelled:
         return _Labelled((player.axis,), f"the family '{player.name}'")
     if is_pandas(given, "Index DataFrame Series"):
         table = given.index if is_pandas(given, "Series") else given
-        title = _title(given) if is_pandas(given, "Series") else "the given keys"
+        title = _title(given) if is_pandas(given, "Series") else f"the {type(given).__name__}"
         keys: Keys = read_keys(table, title)
         if not len(keys):
             raise ModelError(f"{argument} has no rows.")
