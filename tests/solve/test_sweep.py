@@ -183,6 +183,21 @@ def test_bad_arguments(call, cause):
         call(duopoly())
 
 
+@everywhere
+def test_named_scenarios_and_payoffs(executor):
+    game, cost = vm.Game(), cp.Parameter(2, name="cost")
+    firms = game.players("firm", ["Ash", "Birch"])
+    q = firms.variable("q", lower=0)
+    firms.maximize(cp.multiply(90 - cp.sum(q) - cost, q))
+    scenarios = {"base": [0, 0], "tax": [30, 0]}
+    long = game.sweep({cost: scenarios}, {"profit": firms}, tidy=True, executor=executor)
+    # A duopolist earns the square of its output, (90 − 2 c_i + c_j) / 3.
+    wide = long.pivot(index="cost", columns="firm", values="value")
+    assert_allclose(wide.loc[["base", "tax"], ["Ash", "Birch"]], [[900, 900], [100, 1600]])
+    table = game.solve(parameters={cost: [30, 0]}).table(firms).reset_index()
+    assert list(table.columns) == ["firm", "payoff"]
+
+
 def test_array_parameters_and_those_with_no_value():
     vi, c = vm.VI(), cp.Parameter(2, name="c")
     x = vi.variable("x", 2)

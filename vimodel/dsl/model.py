@@ -168,7 +168,8 @@ class Model(Source):
         """Solve at every combination of the parameters' values, and tabulate the outputs.
 
         The DataFrame has a row for each point: the parameters, ``status``, and the outputs, which
-        are NaN unless it is solved. A constraint among the outputs stands for its dual.
+        are NaN unless it is solved. A constraint among the outputs stands for its dual, and a
+        player for its payoff. Values given in a dict are shown by their keys.
         With ``tidy`` it is long: the parameters, ``status``, ``output``, the labels, ``value``.
         ``executor`` is any ``concurrent.futures.Executor``.
         """

@@ -90,7 +90,10 @@ class SavedSolution:
     def table(self, name: str) -> Any:
         """A variable's values or a constraint's duals, as a pandas Series."""
         if not isinstance(name, str):
-            raise ModelError(f"A loaded solution has tables by name, and {brief(name)} is no text.")
+            raise ModelError(
+                f"A loaded solution has no model, so it cannot look up {brief(name)}. Give the "
+                "name of a variable or a constraint, as in table('price')."
+            )
         return named([*self._variables.values(), *self._duals.values()], name).series()
 
     def to_dict(self) -> dict[str, Any]:

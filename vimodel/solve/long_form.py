@@ -8,7 +8,7 @@ import numpy as np
 from vimodel.compile.constraints import has_parts
 from vimodel.compile.formulation import Formulation
 from vimodel.compile.layout import as_expression
-from vimodel.declaration.records import Axis, Parameter
+from vimodel.declaration.records import Axis, Parameter, player_record
 from vimodel.errors import ModelError
 from vimodel.labels.constraints import constraint_axes
 from vimodel.labels.inference import Inference, filled
@@ -65,6 +65,8 @@ def _axes(formulation: Formulation, name: Any, output: Any) -> tuple[Axis, ...]:
         raise ModelError(
             f"The output {name!r} has several parts, and tidy=True takes one array under each name."
         )
+    if player := player_record(output):
+        return (player.axis,) if player.axis else ()
     if record:
         return constraint_axes(record, output.shape)
     expression = as_expression(output, f"The output {name!r}")

@@ -12,7 +12,7 @@ import numpy as np
 from vimodel.compile.formulation import Formulation
 from vimodel.compile.layout import as_expression, lowered_alone
 from vimodel.compile.parameters import accepted, assigned, called_back, overridden
-from vimodel.declaration.records import Declaration, Parameter
+from vimodel.declaration.records import Declaration, Parameter, player_record
 from vimodel.declaration.serialization import expressions_of
 from vimodel.errors import ModelError, Status
 from vimodel.presentation.notation import brief
@@ -89,6 +89,8 @@ class Runner:
             try:
                 if is_dual(output):
                     self._require_declared(output)
+                elif player_record(output):
+                    formulation.layout.player(output)
                 else:
                     self.tapes[name] = lowered_alone(
                         formulation.layout, as_expression(output, "It")
@@ -149,6 +151,8 @@ class Runner:
                 p = parameter_vector(point_of(solution).instance, parameters)
                 with np.errstate(all="ignore"):
                     found[name] = plain(np.array(tape("value", p=p, x=point_of(solution).x)))
+            elif player_record(output):
+                found[name] = solution.payoff(output)
             else:
                 found[name] = solution.dual(output)
         return found

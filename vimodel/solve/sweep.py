@@ -17,7 +17,7 @@ import numpy as np
 from vimodel.compile.formulation import Formulation
 from vimodel.compile.layout import parameter_value
 from vimodel.compile.user_data import fitted, real_array
-from vimodel.declaration.records import Parameter
+from vimodel.declaration.records import Parameter, player_record
 from vimodel.errors import ConvergenceWarning, Interrupted, ModelError
 from vimodel.labels.fitting import shares_labels
 from vimodel.labels.index_sets import is_pandas
@@ -59,6 +59,9 @@ def sweep(
     runner = _runner(formulation, list(values), outputs, options)
     shaped = LongForm(formulation, list(values), outputs).of if tidy else lambda table: table
     points = list(itertools.product(*grid))
+    # A value that has a name is shown by it.
+    axes = zip(values.values(), grid, strict=True)
+    shown = list(itertools.product(*(own if isinstance(own, Mapping) else v for own, v in axes)))
     outcomes: list[PointResult] = []
     bar = tqdm(total=len(points), unit="point", file=sys.stderr) if verbose else None
 
@@ -81,12 +84,12 @@ def sweep(
         else:
             distribute(runner.job, list(valid_points()), executor, record)
     except KeyboardInterrupt:
-        raise Interrupted(shaped(_table(runner.job, points, outcomes))) from None
+        raise Interrupted(shaped(_table(runner.job, shown, outcomes))) from None
     finally:
         if bar is not None:
             bar.close()
     _report(sorted(outcomes, key=lambda outcome: outcome.row))
-    return shaped(_table(runner.job, points, outcomes))
+    return shaped(_table(runner.job, shown, outcomes))
 
 
 def _with_fixed(formulation: Formulation, values: Any, fixed: Any) -> dict[Any, Any]:
@@ -113,8 +116,10 @@ def _grid(formulation: Formulation, values: Mapping[Any, Any]) -> list[list[Any]
             raise ModelError(f"{what} come from its callback; sweep the parameters that it reads.")
         if hasattr(sequence, "to_numpy"):
             sequence = sequence.to_numpy()
+        elif isinstance(sequence, Mapping):
+            sequence = sequence.values()
         scalar = not isinstance(sequence, Iterable) or getattr(sequence, "ndim", 1) == 0
-        if scalar or isinstance(sequence, str | Mapping):
+        if scalar or isinstance(sequence, str):
             raise ModelError(f"{what} must be a sequence, such as a list, not {brief(sequence)}.")
         grid.append([_value(formulation, parameter, given, what) for given in sequence])
     return grid
@@ -193,7 +198,7 @@ def _table(job: Job, points: list[tuple[Any, ...]], outcomes: list[PointResult])
     columns["status"] = [outcome.status for outcome in outcomes]
     for name, output in job.outputs.items():
         solved = (outcome.values[name] for outcome in outcomes if outcome.values is not None)
-        like = next(solved, np.zeros(getattr(output, "shape", ())))
+        like = next(solved, np.zeros(getattr(player_record(output) or output, "shape", ())))
         columns[name] = _column(
             [_blank(like) if o.values is None else o.values[name] for o in outcomes]
         )
