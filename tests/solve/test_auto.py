@@ -101,3 +101,13 @@ def test_a_market_that_cannot_clear_is_named():
     game.operator(price, cp.sum(y) - 120)
     with pytest.warns(vm.ConvergenceWarning, match="the condition for 'price'"):
         assert not game.solve().solved
+
+
+@pytest.mark.parametrize(("max_iter", "advised"), [(3, True), (None, False), (10**6, False)])
+def test_raising_max_iter_is_advised_only_if_it_was_reached(max_iter, advised):
+    vi = vm.VI()
+    x = vi.variable("x", lower=0)
+    vi.operator(x, -cp.exp(-x))
+    with pytest.warns(vm.ConvergenceWarning):
+        solution = vi.solve(max_iter=max_iter)
+    assert ("Raise max_iter" in solution.message) == advised

@@ -39,6 +39,8 @@ class Route(NamedTuple):
     stable: bool = False
     # The relative residual that iterative refinement aims for; None if the route needs none.
     refined: float | None = REFINED_SOLVE
+    # Whether it beats a conic solver's general sparse algebra.
+    fast: bool = False
 
 
 def _bordered(interior: bordered.Interior, **options: Any) -> Route:
@@ -51,9 +53,9 @@ def _bordered(interior: bordered.Interior, **options: Any) -> Route:
 
 PIVOTING = Route(lambda a: True, lambda a: SparseLU(a.sparse(), pivoting=True), stable=True)
 ROUTES = (
-    Route(lambda a: a.is_dense, lambda a: a.dense_lu(), stable=True, refined=None),
-    _bordered(bordered.diagonal),
-    _bordered(bordered.small_blocks),
+    Route(lambda a: a.is_dense, lambda a: a.dense_lu(), stable=True, refined=None, fast=True),
+    _bordered(bordered.diagonal, fast=True),
+    _bordered(bordered.small_blocks, fast=True),
     _bordered(bordered.narrow_border),
     # Pivoting is no fallback for GMRES: the LU factors of these matrices fill in beyond use.
     _bordered(bordered.iterative, stable=True, refined=UNRELIABLE_SOLVE / 100),
@@ -65,7 +67,7 @@ def has_fast_route(jacobian: SparseJacobian, primal: int) -> bool:
     """Whether dense or block algebra applies, which a general sparse solver cannot match."""
     ones = np.ones(jacobian.n)
     a = NewtonMatrix(LinearSolver(ones, ones, primal), jacobian, ones, ones == 0, ())
-    return any(route.applies(a) for route in ROUTES[:3])
+    return any(route.applies(a) for route in ROUTES if route.fast)
 
 
 class LinearSolver:

@@ -34,6 +34,8 @@ class Ending(NamedTuple):
     status: Status
     reason: str
     point: CertifiedPoint
+    # Whether the run had a limit of `auto`'s beside the user's.
+    budgeted: bool = False
 
     @property
     def better(self) -> Floats | None:
@@ -95,7 +97,7 @@ class Driver:
                 name_of(method), Status.INTERRUPTED, _CTRL_C, monitor.certified(hurry=True)
             )
         history.close_stretch()
-        self.endings.append(ending)
+        self.endings.append(ending := ending._replace(budgeted=budget is not None))
         self.session.log(
             f"'{method.name}' ended {ending.status} after {counted(monitor.count, 'iteration')}, "
             f"with a residual of {ending.point.residual:.1e}: {ending.reason}"
@@ -152,7 +154,7 @@ class Driver:
 
     def _judged(self, ending: Ending, problem: Problem) -> Ending:
         """The ending after the certificate has had its say."""
-        method, status, reason, point = ending
+        method, status, reason, point, _ = ending
         if status in GAVE_UP and not self.exhausted and point.violation > self.tol:
             status, reason = _unless_empty(problem, status, reason)
         if status not in _UNAPPEALABLE and point.stationary:

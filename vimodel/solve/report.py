@@ -23,10 +23,14 @@ _ADVICE = {
     Status.INFEASIBLE: "Relax a constraint or a bound.",
     Status.ITERATION_LIMIT: "Raise max_iter, continue with start=solution, or try another method.",
     Status.TIME_LIMIT: "Raise time_limit, or continue with start=solution.",
-    Status.STALLED: "There may be no equilibrium; otherwise try another method, start or tol.",
-    Status.DIVERGED: "There may be no equilibrium; otherwise try a shorter step or another method.",
+    Status.STALLED: "Try another method, start or tol. If all fail, there may be no equilibrium.",
+    Status.DIVERGED: "Try a shorter step or another method. If all fail, there may be no solution.",
     Status.INTERRUPTED: "Continue with start=solution.",
 }
+_OUT_OF_STAGES = (
+    "'auto' gives its later methods limits of its own, which max_iter does not raise. Name a "
+    "method to run it for longer, or try another start. If all fail, there may be no equilibrium."
+)
 
 
 def solution_of(driver: Driver) -> Solution:
@@ -53,7 +57,9 @@ def solution_of(driver: Driver) -> Solution:
         conflict, sentence = diagnosis(problem, status)
         message = f"{message} {sentence}".rstrip()
     message = " ".join([message, *size_limits(driver, best, status)])
-    if status in _ADVICE:
+    if status == Status.ITERATION_LIMIT and best.budgeted and not driver.exhausted:
+        message += f" {_OUT_OF_STAGES}"
+    elif status in _ADVICE:
         message += f" {_ADVICE[status]}"
     if status in GAVE_UP and driver.hint:
         message += f" {driver.hint}"
