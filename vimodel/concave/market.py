@@ -75,7 +75,7 @@ def _is_concave(instance: Instance) -> bool:
     if not declaration.players and declaration.mixed_term is None:
         return False
     # A market is bounded. Asking that first spares other large models the search for a structure.
-    if not all(map(finite, instance.implied_box)):
+    if not (finite(instance.upper - instance.lower) or all(map(finite, instance.implied_box))):
         return False
     market = _as_declared(instance)
     return isinstance(market, Market) and not market.is_convex
