@@ -1,7 +1,5 @@
 """The global checks stop at the time limit, and no verdict rests on one that was cut short."""
 
-from types import SimpleNamespace
-
 import cvxpy as cp
 import pytest
 
@@ -9,18 +7,8 @@ from tests.responses.test_regrets import one_player
 from vimodel.responses.coordinates import Coordinates
 from vimodel.responses.players import Players
 from vimodel.responses.sampling import Scalars
-from vimodel.subproblems import session
 
 pytestmark = pytest.mark.filterwarnings("ignore::vimodel.ConvergenceWarning")
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    """A clock that moves only when a test moves it."""
-    clock = SimpleNamespace(now=0.0)
-    clock.perf_counter = lambda: clock.now
-    monkeypatch.setattr(session, "time", clock)
-    return clock
 
 
 def two_wells(at):

@@ -3,7 +3,6 @@
 import gc
 import itertools
 import tracemalloc
-from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vimodel as vm
-from vimodel.subproblems import session
 from vimodel.subproblems.solvers import parameterized
 
 ANSWER = np.array([70, 55, 40]) / 3
@@ -50,15 +48,6 @@ def unsolved(model, status, *args, **options):
 
 def assert_solves(game, q, **options):
     assert_allclose(game.solve(**options)[q], ANSWER, rtol=1e-4)
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    """A clock that moves only when a test moves it."""
-    clock = SimpleNamespace(now=0.0)
-    clock.perf_counter = lambda: clock.now
-    monkeypatch.setattr(session, "time", clock)
-    return clock
 
 
 def test_a_callback_sees_every_iterate():
