@@ -24,8 +24,9 @@ def fischer_burmeister(scale: Scale, w: Floats, g: Floats) -> tuple[Floats, Floa
     domain = scale.domain
     inner, by_room, by_force = _phi((domain.upper - w) / scale.columns, -g / scale.rows)
     value, by_slack, by_inner = _phi((w - domain.lower) / scale.columns, -inner)
+    natural = scale.errors(w, g) if domain.cones else value
     for cone in domain.cones:
-        value[cone.index] = scale.errors(w, g)[cone.index]
+        value[cone.index] = natural[cone.index]
     return value, by_slack + by_inner * by_room, by_inner * by_force
 
 

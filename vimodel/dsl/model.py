@@ -74,7 +74,11 @@ class Model(Source):
         passed = [own.of for own in operators if isinstance(own, FunctionOperator)]
         nodes = leaves_first([expressions_of(self._declaration), passed])
         found = sorted((n for n in nodes if isinstance(n, cp.Parameter)), key=lambda q: q.id)
-        return MappingProxyType({q.name(): named_parameter(found, q.name()) for q in found})
+        named = {q.name(): q for q in found}
+        for q in (q for q in found if named[q.name()] is not q):
+            # Several have this name, which is refused.
+            named_parameter(found, q.name())
+        return MappingProxyType(named)
 
     def variable(
         self,

@@ -17,7 +17,7 @@ import numpy as np
 from vimodel.compile.formulation import Formulation
 from vimodel.compile.layout import parameter_value
 from vimodel.compile.user_data import fitted, real_array
-from vimodel.declaration.records import Parameter, player_record
+from vimodel.declaration.records import Axis, Parameter, player_record
 from vimodel.errors import ConvergenceWarning, Interrupted, ModelError
 from vimodel.labels.fitting import shares_labels
 from vimodel.labels.index_sets import is_pandas
@@ -121,14 +121,16 @@ def _grid(formulation: Formulation, values: Mapping[Any, Any]) -> list[list[Any]
         scalar = not isinstance(sequence, Iterable) or getattr(sequence, "ndim", 1) == 0
         if scalar or isinstance(sequence, str):
             raise ModelError(f"{what} must be a sequence, such as a list, not {brief(sequence)}.")
-        grid.append([_value(formulation, parameter, given, what) for given in sequence])
+        sequence = list(sequence)
+        has_tables = any(map(is_pandas, sequence))
+        axes = axes_in_use(formulation.declaration, parameter) if has_tables else None
+        grid.append([_value(parameter, axes, given, what) for given in sequence])
     return grid
 
 
-def _value(formulation: Formulation, parameter: Parameter, given: Any, what: str) -> Any:
+def _value(parameter: Parameter, axes: tuple[Axis, ...] | None, given: Any, what: str) -> Any:
     # A table with none of the parameter's labels, such as one counted from 0, is a plain array.
-    axes = axes_in_use(formulation.declaration, parameter) if is_pandas(given) else None
-    if axes and shares_labels(given.index, axes):
+    if axes and is_pandas(given) and shares_labels(given.index, axes):
         given = fitted(given, axes, f"a value of '{parameter.name()}'")
     value = real_array(given)
     if value is None:
