@@ -12,10 +12,8 @@ from typing import Any
 import numpy as np
 
 from vimodel.certificate.backward_error import Linearization
-from vimodel.certificate.refinement import Limit, Refined, refine
+from vimodel.certificate.refinement import Limit, Refined, newton_step, refine
 from vimodel.certificate.root import Root
-from vimodel.complementarity.active_set import active_set
-from vimodel.complementarity.newton import solver_for
 from vimodel.numerics.arrays import Floats, finite, largest, scatter
 from vimodel.numerics.tolerances import (
     EPSILON,
@@ -136,8 +134,7 @@ def _returned(root: Root, move: Floats, left: float) -> Root:
     """
     system, at = root.system, Linearization(root.system, _along(root, move, left))
     while ROOT_ERROR < at.error < np.inf:
-        solver = solver_for(at.scale, (at.error**0.5,))
-        step = next(active_set(system, at.w, at.scale, solver, 1), None)
+        step = newton_step(system, at.w, at.scale, (at.error**0.5,))
         if step is None or not (nearer := Linearization(system, step.w)).error < at.error / 10:
             break
         at = nearer

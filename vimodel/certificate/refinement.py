@@ -94,6 +94,13 @@ def refine(start: Linearization) -> Refined:
     return Refined(Limit.STALLS, best, 0 * step)
 
 
+def newton_step(
+    system: KKTSystem, w: Floats, scale: Scale, weights: Sequence[float]
+) -> Iterate | None:
+    """One active-set step under these proximal weights; None if there is none."""
+    return next(active_set(system, w, scale, solver_for(scale, weights), 1), None)
+
+
 def _damped_step(
     system: KKTSystem, here: Linearization, scale: Scale, weights: Sequence[float]
 ) -> Iterate | None:
@@ -102,14 +109,10 @@ def _damped_step(
     Where solutions are not isolated, a wrong guess of the active set sends an undamped step far
     along them.
     """
-
-    def step(proximal: Sequence[float]) -> Iterate | None:
-        return next(active_set(system, here.w, scale, solver_for(scale, proximal), 1), None)
-
-    found, before = step(weights), scale.residual(here.w, here.g)
+    found, before = newton_step(system, here.w, scale, weights), scale.residual(here.w, here.g)
     if found is None or found.residual <= before:
         return found
-    damped = step((DAMPING,))
+    damped = newton_step(system, here.w, scale, (DAMPING,))
     return damped if damped and damped.residual <= before / 2 else found
 
 

@@ -84,9 +84,9 @@ class Cone(ABC):
         return self.product(u[:, None, :], np.eye(u.shape[1])[None]).swapaxes(1, 2)
 
 
-def are_narrow(cones: Sequence[Cone]) -> bool:
+def are_narrow(cones: Sequence[Cone], widest: int = WIDEST_FACTORED) -> bool:
     """Whether Newton's steps are affordable, each of which factors a dense matrix for each cone."""
-    return all(cone.index.shape[1] <= WIDEST_FACTORED for cone in cones)
+    return all(cone.index.shape[1] <= widest for cone in cones)
 
 
 class SecondOrder(Cone):

@@ -41,6 +41,10 @@ class PlayerRecord:
     maximizes: bool = False
 
     @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (self.axis,) if self.axis else ()
+
+    @property
     def count(self) -> int:
         return 1 if self.axis is None else len(self.axis)
 

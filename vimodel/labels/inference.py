@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, Final, Literal
 
 import numpy as np
 
@@ -106,7 +106,7 @@ class Inference:
         first = next(filter(None, operands), None)
         if first is None or (rule := rule_of(node)) is None:
             return None
-        if rule is entrywise:
+        if rule == ENTRYWISE:
             return self.combined(node, list(filter(None, dict.fromkeys(operands))), node.shape)
         args = [self.axes(arg) for arg in node.args]
         if rule is product and self.checks and all(operands) and all(args):
@@ -210,10 +210,8 @@ def same_labels(a: Axis, b: Axis) -> bool:
 # A rule takes a node and the axes of each of its arguments, and gives the node's.
 Rule = Callable[..., Sequence[Axis | None]]
 
-
-def entrywise(node: Any, *args: Axes) -> Axes:
-    """Marks the atoms whose operands ``Inference.combined`` puts together."""
-    raise NotImplementedError
+# In place of a rule: ``Inference.combined`` puts the operands together.
+ENTRYWISE: Final = "entrywise"
 
 
 def _reduced(node: Any, axes: Axes, *others: Axes) -> Axes:
@@ -307,12 +305,12 @@ def unpadded(axes: Axes, before: Sequence[int], after: Sequence[int]) -> Axes | 
 
 def _reshaped(node: Any, axes: Axes) -> Axes:
     before = node.args[0].shape
-    if len(node.shape) == 1 and len(before) > 1 and sum(map(bool, axes)) > 1:
-        at = np.unravel_index(np.arange(node.size), before, order=node.order)
-        return (_gathered(axes, at, before),)
-    if (kept := unpadded(axes, before, node.shape)) is not None:
+    flat = len(node.shape) == 1
+    # A vector keeps the names of all the labelled axes, even of those with a length of 1.
+    merges = flat and sum(map(bool, axes)) > 1
+    if not merges and (kept := unpadded(axes, before, node.shape)) is not None:
         return kept
-    if len(node.shape) == 1:
+    if flat:
         at = np.unravel_index(np.arange(node.size), before, order=node.order)
         return (_gathered(axes, at, before),)
     return (None,) * len(node.shape)
@@ -332,14 +330,14 @@ def _stacked(along: Callable[[Any], int | None]) -> Rule:
     return rule
 
 
-_ENTRYWISE = (
+_ENTRYWISE_ATOMS = (
     *("Elementwise", "AddExpression", "NegExpression", "multiply", "DivExpression"),
     *("Promote", "broadcast_to", "Wrap", "conj", "real", "imag", "cumsum", "cummax", "cumprod"),
     *("Inequality", "Equality", "NonNeg", "NonPos", "Zero"),
 )
 
 # By the name of the node's class, or else of the nearest class that it derives from.
-_RULES: dict[str, Rule] = {
+_RULES: dict[str, Rule | Literal["entrywise"]] = {
     "AxisAtom": _reduced,
     "MulExpression": product,
     "transpose": _transposed,
@@ -352,9 +350,9 @@ _RULES: dict[str, Rule] = {
     "Vstack": _stacked(lambda node: 0),
     "Concatenate": _stacked(lambda node: node.axis),
 }
-_RULES.update(dict.fromkeys(_ENTRYWISE, entrywise))
+_RULES.update(dict.fromkeys(_ENTRYWISE_ATOMS, ENTRYWISE))
 
 
-def rule_of(node: Any) -> Rule | None:
+def rule_of(node: Any) -> Rule | Literal["entrywise"] | None:
     kinds = (base.__name__ for base in type(node).__mro__)
     return next((_RULES[kind] for kind in kinds if kind in _RULES), None)

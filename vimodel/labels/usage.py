@@ -10,9 +10,9 @@ from vimodel.declaration.records import Axis, Declaration, Expression, FunctionO
 from vimodel.labels.constraints import rows_of
 from vimodel.labels.index_sets import is_labelled
 from vimodel.labels.inference import (
+    ENTRYWISE,
     Axes,
     Inference,
-    entrywise,
     filled,
     index_key,
     product,
@@ -38,7 +38,7 @@ def _roots(declaration: Declaration) -> Iterator[tuple[Any, Sequence[Axis]]]:
     """Each expression of a model, with the axes that its place in the model gives it."""
     for player in declaration.players:
         for root in (player.objective, player.weight):
-            yield root, [player.axis] if player.axis else []
+            yield root, player.axes
     for record in declaration.variables:
         operator = None if isinstance(record.operator, FunctionOperator) else record.operator
         for root in (record.lower, record.upper, operator):
@@ -73,7 +73,7 @@ def _uses(target: Expression, roots: Iterable[tuple[Any, Sequence[Axis]]]) -> It
 def _handed_down(node: Any, axes: Axes, walk: Inference) -> list[Axes]:
     """What a node's axes, and its arguments' own, say of each argument."""
     rule, kind = rule_of(node), type(node).__name__
-    if rule is entrywise:
+    if rule == ENTRYWISE:
         return [axes] * len(node.args)
     if rule is product and all(1 <= arg.ndim <= 2 for arg in node.args):
         left, right = map(walk.axes, node.args)

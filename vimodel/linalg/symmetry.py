@@ -23,6 +23,11 @@ class Sides(NamedTuple):
     weights: Floats
     minimizing: Mask
 
+    @property
+    def signed(self) -> Floats:
+        """d itself."""
+        return np.where(self.minimizing, self.weights, -self.weights)
+
     def are_opposed(self, matrix: Aggregated) -> bool:
         """Whether the weighted entries between the two sides are skew: zero-sum."""
         return _agree(matrix, self, across=True)
@@ -34,7 +39,7 @@ class Sides(NamedTuple):
 
 def _agree(matrix: Aggregated, sides: Sides, across: bool) -> bool:
     """Freivalds's test of dᵢMᵢⱼ = dⱼMⱼᵢ, with a random vector on one side at a time."""
-    d, sizes = np.where(sides.minimizing, sides.weights, -sides.weights), abs(matrix)
+    d, sizes = sides.signed, abs(matrix)
     for side in (sides.minimizing, ~sides.minimizing):
         probe = side * (0.5 + scatter(len(d)))
         difference = d * (matrix @ probe) - matrix.transposed_times(d * probe)

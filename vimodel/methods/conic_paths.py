@@ -192,8 +192,7 @@ def suited_solver(instance: Instance) -> str:
     semidefinite = (c.index.shape[1] for c in system.domain.cones if isinstance(c, Semidefinite))
     if max(semidefinite, default=0) > LARGEST_INTERIOR_CONE:
         return "SCS"
-    flat = structure.curvature is not None and not structure.curvature.matrix.data.any()
-    return "HIGHS" if system.linear and structure.symmetric and flat else DEFAULT_SOLVER
+    return "HIGHS" if system.linear and structure.symmetric and structure.flat else DEFAULT_SOLVER
 
 
 def _metric(scale: Scale) -> Scale:

@@ -171,7 +171,7 @@ def _checked(item: Any, oracle: Oracle, who: str) -> Iteration:
         count = len(problem_of(oracle).instance.lifted.rows)
         multipliers = _copied(multipliers, count, who, "multipliers like the oracle's")
     point, own = completed(oracle, x, multipliers)
-    return Iteration(point, columns) if own else Iteration(point, columns, own_multipliers=False)
+    return Iteration(point, columns, own_multipliers=own)
 
 
 def _copied(given: Any, size: int, who: str, what: str) -> Floats:

@@ -257,8 +257,8 @@ def _labelled(solution: Solution, item: Any) -> LabelledArray:
         return whole(dual_parts(record, solution.dual(item)))
     if player := player_record(item):
         # A family's name is its index's already.
-        name, own = ("payoff", (player.axis,)) if player.axis else (player.name, ())
-        return LabelledArray(name, own, solution.payoff(item))
+        name = "payoff" if player.axis else player.name
+        return LabelledArray(name, player.axes, solution.payoff(item))
     expression = as_expression(item, "What a table shows")
     name = expression.name() if isinstance(expression, cp.Variable | cp.Parameter) else "value"
     axes = filled(Inference().axes(expression), expression.shape)

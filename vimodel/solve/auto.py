@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vimodel.compile.instance import Instance, Point
+from vimodel.complementarity.cones import are_narrow
 from vimodel.concave.market import has_concave_costs
 from vimodel.errors import MethodError, Status
 from vimodel.linalg.solver import has_fast_route
@@ -63,7 +64,7 @@ class _State:
             return "a solver is named"
         if instance.lifted.auxiliary and conic_objection(instance) is None:
             return "the model has kinks"
-        if max((cone.index.shape[1] for cone in system.domain.cones), default=0) > WIDE_CONE:
+        if not are_narrow(system.domain.cones, WIDE_CONE):
             return "a cone is wide"
         if not system.affine or len(system.domain) <= MANY_UNKNOWNS:
             return ""

@@ -66,7 +66,7 @@ def _axes(formulation: Formulation, name: Any, output: Any) -> tuple[Axis, ...]:
             f"The output {name!r} has several parts, and tidy=True takes one array under each name."
         )
     if player := player_record(output):
-        return (player.axis,) if player.axis else ()
+        return player.axes
     if record:
         return constraint_axes(record, output.shape)
     expression = as_expression(output, f"The output {name!r}")

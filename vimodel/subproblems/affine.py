@@ -108,9 +108,8 @@ class _Written:
         first_slack, slacked = first_read + len(read), np.concatenate([boxed, conic])
         size, slacks = first_slack + len(slacked), first_slack + np.arange(len(slacked))
         own = [Triplets.of(vi.matrix.direct[paired]), reads._replace(columns=first_read + which)]
-        own += [
-            Triplets(place[paired], paired, vi.shift[paired]) for _ in shift if vi.shift is not None
-        ]
+        if vi.shift is not None:
+            own.append(Triplets(place[paired], paired, vi.shift[paired]))
         conditions = assembled((len(paired), size), *own)
 
         linear = -(weights[paired] * self.base) @ conditions

@@ -33,6 +33,11 @@ class Structure(NamedTuple):
         return self.curvature is not None and not self.curvature.deficit.any()
 
     @property
+    def flat(self) -> bool:
+        """Whether the quadratic form is zero, as that of a linear program is."""
+        return self.curvature is not None and not self.curvature.matrix.data.any()
+
+    @property
     def has_potential(self) -> bool:
         return self.symmetric and self.monotone
 
@@ -41,9 +46,7 @@ def structure_text(instance: Instance) -> str:
     """What was found, for users."""
     structure, system = structure_of(instance), instance.kkt
     if structure.has_potential:
-        assert structure.curvature is not None
-        flat = not structure.curvature.matrix.data.any()
-        kind = "conic" if system.domain.cones else "linear" if flat else "quadratic"
+        kind = "conic" if system.domain.cones else "linear" if structure.flat else "quadratic"
         kind = kind if system.affine else "convex"
         text = f"a potential, so the equilibrium solves one {kind} program"
     elif structure.symmetric:
@@ -75,7 +78,7 @@ def _structure(instance: Instance) -> Structure:
     )
 
     def fits(sides: Sides) -> bool:
-        d = np.where(sides.minimizing, sides.weights, -sides.weights)
+        d = sides.signed
         usable = finite(d) and d.all() and np.allclose(d[ties[0]], d[ties[1]], SYMMETRY, 0)
         return bool(usable) and all(sides.are_opposed(matrix) for matrix in samples)
 
